@@ -1,0 +1,62 @@
+"""Derivatives and rounding bounds, in forms that are safe to evaluate in floating point."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+
+class Select(sp.Function):
+    """Select(test, a, b) is a where test >= 0, else b: a `Piecewise` that SymPy leaves alone."""
+
+    @classmethod
+    def eval(cls, test: sp.Expr, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
+        return a if a == b else None
+
+
+class Magnitude(sp.Function):
+    """|x|, without the rewriting into real and imaginary parts that `Abs` attempts."""
+
+    @classmethod
+    def eval(cls, x: sp.Expr) -> sp.Expr | None:
+        return abs(x) if x.is_Number else None
+
+
+def derivative(expression: sp.Expr, velocities: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The rate of change of `expression` while each symbol moves at its velocity.
+
+    SymPy's own `diff` turns I**p into p*I**p/I, which is NaN at I = 0, and `Max` into step functions.
+    """
+    known = dict(velocities)
+
+    def d(e: sp.Expr) -> sp.Expr:
+        if e not in known:
+            changes = [d(argument) for argument in e.args]
+            known[e] = _chain_rule(e, changes) if any(c != 0 for c in changes) else sp.S.Zero
+        return known[e]
+
+    return d(expression)
+
+
+def _chain_rule(e: sp.Expr, changes: list[sp.Expr]) -> sp.Expr:
+    if e.is_Add:
+        return sp.Add(*changes)
+    if e.is_Mul:
+        return sp.Add(*(sp.Mul(*e.args[:i], c, *e.args[i + 1 :]) for i, c in enumerate(changes) if c != 0))
+    if e.is_Pow:
+        by_base = e.exp * e.base ** (e.exp - 1) * changes[0] if changes[0] != 0 else 0
+        by_exponent = e * sp.log(e.base) * changes[1] if changes[1] != 0 else 0
+        return by_base + by_exponent
+    if isinstance(e, sp.Max | sp.Min):
+        first, others = e.args[0], e.func(*e.args[1:])
+        lead = first - others if isinstance(e, sp.Max) else others - first
+        return Select(lead, changes[0], changes[1] if len(changes) == 2 else _chain_rule(others, changes[1:]))
+    if isinstance(e, sp.Abs):
+        return Select(e.args[0], changes[0], -changes[0])
+    return e.fdiff() * changes[0]
+
+
+def gross(expression: sp.Expr) -> sp.Expr:
+    """What `expression` would come to if none of its terms cancelled: its rounding error scales with this."""
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(gross, expression.args))
+    return Magnitude(expression)

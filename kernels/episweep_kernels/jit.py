@@ -1,0 +1,75 @@
+"""The JIT options, set in one place, and the primitives that kernels share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# A check for division by zero would block vectorising.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+# Functions that Python never calls need no wrappers, which are slow to compile.
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Lane code allocates nothing, so it can do without reference counts. Of the fast-math flags only fused
+# multiply-adds gain anything, and some of the others hide NaN.
+_LANES = {"_nrt": False, "fastmath": {"contract"}}
+
+
+def compiled(function: Function) -> Function:
+    """A function for other compiled functions to call."""
+    return numba.njit(**_INTERNAL)(function)
+
+
+def lanewise(function: Function) -> Function:
+    """A function on a workspace of lanes."""
+    return numba.njit(**_INTERNAL, **_LANES)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A function on one lane. Inlined, its offsets become constants and the loop around it vectorises."""
+    return numba.njit(**_INTERNAL, **_LANES, forceinline=True)(function)
+
+
+def entry_point(signature: Any, cache: bool) -> Callable[[Function], Function]:
+    """A function for Python to call. It is compiled at once and runs without the GIL."""
+    return numba.njit(signature, nogil=True, cache=cache, **_OPTIONS)
+
+
+def callback(pointers: int, cache: bool) -> Callable[[Function], Any]:
+    """A C function of pointers to float64, for `call`."""
+    signature = numba.void(*[numba.types.CPointer(numba.float64)] * pointers)
+    return numba.cfunc(signature, cache=cache, **_OPTIONS)
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, arrays: Any) -> Any:
+    """call(address, (a, b, …)) runs the C function at `address` on the data of the arrays.
+
+    An address is a plain integer, so one compiled and cached solver serves every model.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, builder.extract_value(values[1], i)).data
+            for i, kind in enumerate(arrays)
+        ]
+        prototype = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(values[0], prototype.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return numba.void(address, arrays), generate
+
+
+@inlined
+def larger(a: float, b: float) -> float:
+    """max(a, b), but NaN if either is."""
+    return a if (a > b) | (a != a) else b
+
+
+@inlined
+def smaller(a: float, b: float) -> float:
+    """min(a, b), but NaN if either is."""
+    return a if (a < b) | (a != a) else b
