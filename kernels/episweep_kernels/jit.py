@@ -10,9 +10,9 @@ from numba.extending import intrinsic
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # A check for division by zero would block vectorising.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Functions that Python never calls need no wrappers, which are slow to compile.
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 # Lane code allocates nothing, so it can do without reference counts. Of the fast-math flags only fused
 # multiply-adds gain anything, and some of the others hide NaN.
 _LANES = {"_nrt": False, "fastmath": {"contract"}}
@@ -21,6 +21,14 @@ _LANES = {"_nrt": False, "fastmath": {"contract"}}
 def compiled(function: Function) -> Function:
     """A function for other compiled functions to call."""
     return numba.njit(**_INTERNAL)(function)
+
+
+def spliced(function: Function) -> Function:
+    """A function near the top of a deep call tree, compiled as part of its caller.
+
+    LLVM optimises all that a function calls again with it, so each level of calls adds seconds.
+    """
+    return numba.njit(**_INTERNAL, inline="always")(function)
 
 
 def lanewise(function: Function) -> Function:
@@ -41,7 +49,7 @@ def entry_point(signature: Any, cache: bool) -> Callable[[Function], Function]:
 def callback(pointers: int, cache: bool) -> Callable[[Function], Any]:
     """A C function of pointers to float64, for `call`."""
     signature = numba.void(*[numba.types.CPointer(numba.float64)] * pointers)
-    return numba.cfunc(signature, cache=cache, **_OPTIONS)
+    return numba.cfunc(signature, cache=cache, error_model="numpy")
 
 
 @intrinsic

@@ -1,0 +1,94 @@
+"""One run's vector field: its rates and their derivatives at any state."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep_kernels.jit import call, compiled
+from episweep_kernels.system import Floats
+
+# The bits of `Field.roles`.
+INFECTED = 1
+ENTRY = 2  # receives new infections
+SUSCEPTIBLE = 4
+SIGNED = 8
+TALLY = 16  # no other state depends on it, as with cumulative cases: it need not come to rest
+
+NEW, REST = 0, 1
+
+
+class Field(NamedTuple):
+    address: int
+    dgeev: int
+    parameters: Floats
+    roles: NDArray[np.int8]
+    scale: float
+    """The size of the largest compartment."""
+    terms: Floats
+    """[NEW or REST, i, j] is that part of rate i differentiated by state j; the part itself if j = n."""
+
+
+@compiled
+def evaluate(field: Field, x: Floats) -> None:
+    call(field.address, (x, field.parameters, field.terms))
+
+
+@compiled
+def term(terms: Floats, i: int, j: int) -> float:
+    """Entry [i, j] of the Jacobian, or rate i if j = n."""
+    return terms[NEW, i, j] + terms[REST, i, j]
+
+
+@compiled
+def evaluate_limit(field: Field, x: Floats) -> None:
+    """`evaluate`, but a derivative that comes out as 0·∞ is taken as the empty infected states near 0."""
+    terms, n = field.terms, len(x)
+    evaluate(field, x)
+    cells = terms.reshape(terms.size)
+    defined = True
+    for cell in range(len(cells)):
+        defined &= cells[cell] == cells[cell]
+    if defined:
+        return
+    near = np.empty((2, len(cells)))
+    nudged = np.empty(n)
+    for k, offset in enumerate((1e-75, 1e-150)):
+        for i in range(n):
+            nudged[i] = offset if field.roles[i] & INFECTED and x[i] == 0.0 else x[i]
+        evaluate(field, nudged)
+        for cell in range(len(cells)):
+            near[k, cell] = cells[cell]
+    evaluate(field, x)
+    for cell in range(len(cells)):
+        if cells[cell] != cells[cell] and cell % (n + 1) != n:
+            close, closer = near[0, cell], near[1, cell]
+            if abs(closer - close) <= 1e-12 * abs(close):
+                cells[cell] = closer
+            else:
+                cells[cell] = 0.0 if abs(closer) < abs(close) else closer * math.inf
+
+
+@compiled
+def is_root(field: Field, x: Floats) -> bool:
+    """Whether every rate, but for the tallies', vanishes beside the flows that make it up."""
+    terms, n = field.terms, len(x)
+    evaluate(field, x)
+    for i in range(n):
+        flows = 0.0
+        for j in range(n):
+            if x[j] != 0.0:
+                flows += (abs(terms[NEW, i, j]) + abs(terms[REST, i, j])) * abs(x[j])
+        if not field.roles[i] & TALLY and not abs(term(terms, i, n)) <= 1e-8 * flows:
+            return False
+    return True
+
+
+@compiled
+def total(field: Field, x: Floats, role: int) -> float:
+    amount = 0.0
+    for i in range(len(x)):
+        if field.roles[i] & role:
+            amount += x[i]
+    return amount
