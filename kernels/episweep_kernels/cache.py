@@ -7,6 +7,7 @@ used only under its lock, and only if it matches the checksum written when it wa
 
 import contextlib
 import hashlib
+import logging
 import os
 import shutil
 import sys
@@ -24,6 +25,7 @@ import platformdirs
 # Past this wait the holder is taken to be stuck, and the kernel is compiled without the cache.
 _LOCK_SECONDS = 600
 
+_log = logging.getLogger(__name__)
 _loaded: dict[str, ModuleType] = {}
 _loading = threading.Lock()
 
@@ -39,7 +41,8 @@ def load(source: str) -> ModuleType:
             name = "episweep_kernel_" + _digest([source.encode(), _toolchain()])[:32]
             try:
                 _loaded[source] = _load_cached(name, source)
-            except (OSError, RuntimeError):  # Numba raises the latter when it has nowhere to write.
+            except (OSError, RuntimeError) as error:  # Numba raises the latter when it cannot write.
+                _log.info("compiling a kernel without the cache (%s)", error)
                 _loaded[source] = _execute(name, source, None)
         return _loaded[source]
 
@@ -52,6 +55,7 @@ def _load_cached(name: str, source: str) -> ModuleType:
         if not (seal.exists() and seal.read_bytes() == _checksum(folder)):
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir()
+            _log.info("compiling a kernel; later runs will find it cached")
             file.write_text(source, encoding="utf-8")
         module = _execute(name, source, file)
         checksum = _checksum(folder)

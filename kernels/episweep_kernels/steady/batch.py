@@ -71,7 +71,9 @@ def _is_undeclared(given: Floats) -> bool:
 
 
 @spliced
-def _disease_free(field: Field, laws: Laws, origins: Flags, initial: Floats, given: Floats) -> tuple[Floats, bool]:
+def _disease_free(
+    field: Field, laws: Laws, origins: Flags, initial: Floats, given: Floats
+) -> tuple[Floats, bool]:
     if _is_undeclared(given):
         x = cured(field, laws, origins, initial)
     else:

@@ -97,7 +97,13 @@ def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, root
 
 @spliced
 def _start(
-    field: Field, laws: Laws, disease_free: Floats, occupied: Flags, level: float, point: Floats, tangent: Floats
+    field: Field,
+    laws: Laws,
+    disease_free: Floats,
+    occupied: Flags,
+    level: float,
+    point: Floats,
+    tangent: Floats,
 ) -> bool:
     n = len(disease_free)
     members = np.array([i for i in range(n) if _is_carrier(field, laws, occupied, i)])

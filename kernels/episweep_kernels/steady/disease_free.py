@@ -56,7 +56,9 @@ def another_history(field: Field, laws: Laws, x: Floats) -> Floats:
     """A disease-free state with the same totals as x. It differs from x in all that depends on history."""
     n = len(x)
     other, free = x.copy(), np.full(n, math.nan)
-    if _count_untallied(field, find_laws(field, x, INFECTED)) > _count_untallied(field, laws) + _infected(field):
+    if _count_untallied(field, find_laws(field, x, INFECTED)) > _count_untallied(field, laws) + _infected(
+        field
+    ):
         for i in range(n):
             if not field.roles[i] & INFECTED:
                 other[i] = (0.6 + 0.3 * math.sin(i + 1.0)) * x[i] + 0.01 * field.scale / (n + i)

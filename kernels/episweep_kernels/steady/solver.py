@@ -29,7 +29,7 @@ class SteadySolver:
     source: str
     roles: tuple[int, ...]
     origins: tuple[frozenset[int], ...]
-    quantities: int
+    quantities: tuple[sp.Expr, ...]
 
     def compile(self) -> None:
         load(self.source)
@@ -39,7 +39,7 @@ class SteadySolver:
     def __call__(self, parameters: Floats, initial: Floats, disease_free: Floats) -> Levels:
         """Each argument has a column per run. `disease_free` is NaN where it is left to the solver."""
         model, (n, runs) = load(self.source), initial.shape
-        r0, endemic = np.full(runs, np.nan), np.full((runs, self.quantities), np.nan)
+        r0, endemic = np.full(runs, np.nan), np.full((runs, len(self.quantities)), np.nan)
         status = np.zeros((runs, 2), np.int8)
         load(_entry_source()).solve(
             (model.terms.address, model.quantities.address, _dgeev()),
@@ -51,7 +51,9 @@ class SteadySolver:
 
 
 @lru_cache(maxsize=64)
-def build_steady_solver(system: System, infection: Infection, quantities: tuple[sp.Expr, ...]) -> SteadySolver:
+def build_steady_solver(
+    system: System, infection: Infection, quantities: tuple[sp.Expr, ...]
+) -> SteadySolver:
     """A solver for R0, and for the value of each of `quantities` at the endemic equilibrium."""
     tallies = _tallies(system)
     roles = tuple(
@@ -62,7 +64,7 @@ def build_steady_solver(system: System, infection: Infection, quantities: tuple[
         | TALLY * (state in tallies)
         for i, state in enumerate(system.states)
     )
-    return SteadySolver(emit_source(system, infection, quantities), roles, infection.origins, len(quantities))
+    return SteadySolver(emit_source(system, infection, quantities), roles, infection.origins, quantities)
 
 
 def _tallies(system: System) -> set[sp.Symbol]:

@@ -1,0 +1,5 @@
+import sys
+
+from episweep.command import main
+
+sys.exit(main())

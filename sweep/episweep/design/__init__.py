@@ -1,0 +1,1 @@
+"""Designs: which values each run of a sweep takes."""

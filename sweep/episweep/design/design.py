@@ -1,0 +1,89 @@
+"""A design is a product of axes. Each axis is one dimension of the result, and sets some inputs."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep.errors import InputError, listing
+from episweep.model.names import canonical
+
+Column = NDArray[np.float64]
+Positions = NDArray[np.intp] | slice
+
+RUN = "run"
+
+
+class Axis(ABC):
+    dimension: str
+    names: tuple[str, ...]
+    size: int
+
+    @abstractmethod
+    def values(self, positions: Positions) -> dict[str, Column]:
+        """Each name's values at these positions along the axis."""
+
+    @abstractmethod
+    def extremes(self, name: str) -> tuple[float, float]:
+        """The least and the greatest value that `name` can take."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """For the result's provenance: JSON that differs between any two axes that differ."""
+
+
+@dataclass(frozen=True, repr=False)
+class Design:
+    """Made by `grid`, `table` or `sobol`. The product of two designs holds every pair of their runs."""
+
+    axes: tuple[Axis, ...] = ()
+
+    def __post_init__(self) -> None:
+        names = [canonical(name) for name in self.names]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"the design varies {repeated[0]!r} twice", "keep one of them")
+        if len(set(self.dimensions)) < len(self.axes):
+            raise InputError(f"only one part of a design can lie along {RUN!r}", "cross it with a grid")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for axis in self.axes for name in axis.names)
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(axis.dimension for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def runs(self) -> int:
+        return math.prod(self.shape)
+
+    def values(self, start: int, stop: int) -> dict[str, Column]:
+        """The varied values of runs `start` to `stop`, counted with the last axis running fastest."""
+        if len(self.axes) <= 1:
+            return self.axes[0].values(slice(start, stop)) if self.axes else {}
+        positions = np.unravel_index(np.arange(start, stop), self.shape)
+        return {
+            name: column
+            for axis, along in zip(self.axes, positions, strict=True)
+            for name, column in axis.values(along).items()
+        }
+
+    def __mul__(self, other: "Design") -> "Design":
+        return Design(self.axes + other.axes) if isinstance(other, Design) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"<Design: {self.runs:,} runs over {listing(self.names)}>"
+
+
+def summarise(values: Column) -> dict[str, Any]:
+    """Tells one list of numbers from another, in a few words."""
+    digest = hashlib.sha256(np.ascontiguousarray(values, "<f8").data).hexdigest()[:16]
+    return {"count": len(values), "first": float(values[0]), "last": float(values[-1]), "sha256": digest}

@@ -1,0 +1,98 @@
+"""What each output's name means, and how it is labelled."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+
+import sympy as sp
+
+from episweep import checks
+from episweep.errors import InputError
+from episweep.model.model import Model
+from episweep.model.names import canonical, nearest, symbol
+
+
+class Kind(Enum):
+    """The suffix to a state or definition, and the long name."""
+
+    TRAJECTORY = ("", "{}")
+    FINAL = ("_final", "{} at the end")
+    INTEGRAL = ("_integral", "time integral of {}")
+    PEAK = ("_peak", "peak of {}")
+    PEAK_TIME = ("_peak_time", "time of the peak of {}")
+    ENDEMIC = ("_endemic", "endemic level of {}")
+    R0 = (None, "basic reproduction number")
+
+    def __init__(self, suffix: str | None, long_name: str) -> None:
+        self.suffix, self.long_name = suffix, long_name
+
+    @property
+    def is_steady(self) -> bool:
+        return self in (Kind.ENDEMIC, Kind.R0)
+
+
+@dataclass(frozen=True)
+class Output:
+    name: str
+    kind: Kind
+    expression: sp.Expr
+    attributes: dict[str, str]
+
+
+def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
+    requested = [name for name in dict.fromkeys(checks.names(names, "outputs")) if name != "status"]
+    if not requested:
+        raise InputError("no outputs are asked for", f'give some, as in ["R0", "{model.states[0]}_final"]')
+    meanings = _meanings(model)
+    outputs = []
+    for spelled in requested:
+        name = canonical(spelled)
+        if name not in meanings:
+            raise _unknown(model, spelled, meanings)
+        kind, target = meanings[name]
+        expression = model.definitions.get(target, symbol(target))
+        outputs.append(Output(spelled, kind, expression, _attributes(model, kind, target)))
+    return tuple(outputs)
+
+
+def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
+    """Every output of the model. A name of the model's own comes before one made with a suffix."""
+    targets = (*model.states, *model.definitions)
+    meanings = {
+        target + kind.suffix: (kind, target)
+        for kind in reversed(Kind)
+        if kind.suffix is not None
+        for target in targets
+    }
+    r0_names = ["R0_computed"] if "R0" in model.parameters else ["R0", "R0_computed"]
+    return dict.fromkeys(r0_names, (Kind.R0, "R0")) | meanings
+
+
+def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
+    name = canonical(spelled)
+    if name in model.parameters:
+        remedy = (
+            "the next-generation R0 is 'R0_computed'" if name == "R0" else "varied ones come as coordinates"
+        )
+        return InputError(f"{spelled!r} is a parameter of this model, not an output", remedy)
+    remedy = nearest(name, list(known))
+    if not remedy.endswith("?"):
+        suffixes = ", ".join(kind.suffix for kind in Kind if kind.suffix)
+        remedy = f"ask for R0, or a state or definition, alone or with one of {suffixes}"
+    return InputError(f"unknown output {spelled!r}", remedy)
+
+
+def _attributes(model: Model, kind: Kind, target: str) -> dict[str, str]:
+    subject, unit = target, ""
+    if target in model.states:
+        entry = model.inputs[model.initial_name(target)]
+        subject, unit = f"{entry.doc} ({target})" if entry.doc else target, entry.unit
+    if kind is Kind.INTEGRAL:
+        unit = model.time_unit and unit and (model.time_unit if unit == "1" else f"{unit} {model.time_unit}")
+    unit = {Kind.R0: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
+    return labels(kind.long_name.format(subject), unit)
+
+
+def labels(long_name: str, units: str) -> dict[str, str]:
+    """Units that the model does not state are left out, not guessed."""
+    return {"long_name": long_name} | ({"units": units} if units else {})

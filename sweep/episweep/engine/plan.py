@@ -1,0 +1,115 @@
+"""A checked sweep, ready to run. All bad input is refused here, before any work."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from episweep.design.design import Column, Design
+from episweep.engine.outputs import Kind, Output, read_outputs
+from episweep.engine.solver import Solver, read_times
+from episweep.errors import InputError, under
+from episweep.model.infection import check_disease_free, split_infection
+from episweep.model.model import Model
+from episweep_kernels.integration import Stepping
+from episweep_kernels.system import TIME
+
+_CHECKED_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Timing:
+    times: Column
+    solver: Solver
+    stepping: Stepping
+
+
+@dataclass(frozen=True)
+class Plan:
+    model: Model
+    design: Design
+    outputs: tuple[Output, ...]
+    timing: Timing | None
+    """None if no output needs integration."""
+
+    def of_kind(self, *kinds: Kind) -> list[Output]:
+        return [output for output in self.outputs if output.kind in kinds]
+
+    def values(self, start: int, stop: int) -> dict[str, Any]:
+        """Every input of these runs: an array if it varies, else a number."""
+        inputs = self.model.inputs
+        varied = self.design.values(start, stop)
+        return inputs.resolve({inputs.identify(name): column for name, column in varied.items()})
+
+
+def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any, solver: Solver) -> Plan:
+    """Errors carry the keys that a sweep has in a study file."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the model must be a Model, not {type(model).__name__}", "use load_model(name_or_path)"
+        )
+    if not isinstance(design, Design):
+        raise InputError(f"the design is a {type(design).__name__}", "make one with grid, table or sobol")
+    with under("vary"):
+        varied = _check_varied(model, design)
+    with under("outputs"):
+        wanted = read_outputs(model, outputs)
+        _check_steady(model, wanted, varied)
+        _check_labels(design, wanted)
+    plan = Plan(model, design, wanted, _timing(model, wanted, times, solver))
+    with under("vary"):
+        _check_followers(plan, model.inputs.followers(varied))
+    return plan
+
+
+def _check_varied(model: Model, design: Design) -> set[str]:
+    varied = set()
+    for axis in design.axes:
+        for spelled in axis.names:
+            with under(spelled):
+                name = model.inputs.identify(spelled)
+                model.inputs[name].check(f"a value of {spelled}", axis.extremes(spelled))
+                varied.add(name)
+    return varied
+
+
+def _check_followers(plan: Plan, followers: list[str]) -> None:
+    """A formula can leave its range where no varied value does, as S = "N - I_initial" can."""
+    runs = plan.design.runs if followers else 0
+    for start in range(0, runs, _CHECKED_AT_ONCE):
+        values = plan.values(start, min(start + _CHECKED_AT_ONCE, runs))
+        for name in followers:
+            entry = plan.model.inputs[name]
+            entry.check(f"in some runs, {name}", values[name], f" = {entry.value}")
+
+
+def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:
+    for output in outputs:
+        if output.kind.is_steady:
+            split_infection(model)
+        if output.kind is Kind.R0:
+            check_disease_free(model, varied)
+        if output.kind is Kind.ENDEMIC and TIME in output.expression.free_symbols:
+            raise InputError(f"{output.name} does not exist", "its definition depends on time")
+
+
+def _check_labels(design: Design, outputs: tuple[Output, ...]) -> None:
+    reserved = {"status", *(axis.dimension for axis in design.axes if axis.names != (axis.dimension,))}
+    if any(output.kind is Kind.TRAJECTORY for output in outputs):
+        reserved.add("time")
+    for name in (*design.names, *(output.name for output in outputs)):
+        if name in reserved:
+            raise InputError(f"the result would have two things named {name!r}", "rename it in the model")
+        reserved.add(name)
+
+
+def _timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solver) -> Timing | None:
+    with under("times"):
+        times = None if times is None else read_times(times)
+    timed = [output for output in outputs if not output.kind.is_steady]
+    if not timed:
+        return None
+    if times is None:
+        with under("outputs"):
+            raise InputError(f"the output {timed[0].name!r} needs times", "give some, as in times = [0, 100]")
+    expressions = (*model.system.rates, *(output.expression for output in timed))
+    return Timing(times, solver, solver.stepping(times, any(TIME in e.free_symbols for e in expressions)))

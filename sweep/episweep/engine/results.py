@@ -1,0 +1,114 @@
+"""Labels a sweep's arrays, and records where they came from."""
+
+import json
+import platform
+from dataclasses import asdict
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep.design.design import RUN, summarise
+from episweep.engine.job import Arrays
+from episweep.engine.outputs import Kind, labels
+from episweep.engine.plan import Plan
+from episweep.version import __version__
+from episweep_kernels.status import Status
+
+FORMAT_VERSION = 1
+
+_FAILURES = {
+    Status.BLEW_UP: "blew up or became undefined",
+    Status.NEGATIVE: "went negative (check the equations and `signed`; with dt, shorten it)",
+    Status.TOO_MANY_STEPS: "ran out of steps (they may be stiff; raise max_steps)",
+    Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
+    Status.R0_UNDEFINED: "had no R0, as F is negative or V is no M-matrix (check new_infections)",
+    Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found",
+}
+
+
+def build_dataset(plan: Plan, arrays: Arrays) -> xr.Dataset:
+    design = plan.design
+    variables = {}
+    for output in plan.outputs:
+        values = arrays[output.name]
+        dimensions = design.dimensions + ("time",) * (output.kind is Kind.TRAJECTORY)
+        variables[output.name] = (
+            dimensions,
+            values.reshape(design.shape + values.shape[1:]),
+            output.attributes,
+        )
+    flags: dict[str, Any] = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(status.name.lower() for status in Status),
+    }
+    variables["status"] = (
+        design.dimensions,
+        arrays["status"].reshape(design.shape),
+        labels("how the run ended", "1") | flags,
+    )
+    return xr.Dataset(variables, _coordinates(plan), provenance(plan))
+
+
+def identity(plan: Plan) -> dict[str, str]:
+    """The attributes that say what was computed. Two results that share them are the same result."""
+    timing = plan.timing
+    return {
+        "model": plan.model.to_toml(),
+        "design": _json([axis.describe() for axis in plan.design.axes]),
+        "outputs": _json([output.name for output in plan.outputs]),
+        "times": _json(timing and summarise(timing.times)),
+        "solver": _json(timing and asdict(timing.solver)),
+    }
+
+
+def provenance(plan: Plan) -> dict[str, Any]:
+    seeds = {"seed": axis.describe()["seed"] for axis in plan.design.axes if "seed" in axis.describe()}
+    return {
+        "title": plan.model.title or plan.model.name,
+        "format_version": FORMAT_VERSION,
+        "episweep_version": __version__,
+        **identity(plan),
+        **seeds,
+        "versions": _versions(),
+    }
+
+
+def describe_failures(result: xr.Dataset) -> str:
+    """One sentence on the runs that failed; empty if none did."""
+    status = result["status"].to_numpy()
+    if not status.any():
+        return ""
+    counts = np.bincount(status.ravel(), minlength=len(Status))
+    causes = "; ".join(f"{counts[kind]:,} {words}" for kind, words in _FAILURES.items() if counts[kind])
+    return (
+        f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}. "
+        "What they could not compute is NaN, and `status` marks them."
+    )
+
+
+def _coordinates(plan: Plan) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {}
+    for axis in plan.design.axes:
+        if axis.dimension not in axis.names:
+            coordinates[RUN] = (RUN, np.arange(axis.size), labels("number of the run", "1"))
+        for name, values in axis.values(slice(None)).items():
+            entry = plan.model.inputs[plan.model.inputs.identify(name)]
+            doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
+            coordinates[name] = (axis.dimension, values, labels(doc or name, entry.unit))
+    if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY):
+        coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
+    return coordinates
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+@cache
+def _versions() -> str:
+    packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib")
+    versions = {"episweep": __version__, "python": platform.python_version()}
+    return _json(versions | {package: metadata.version(package) for package in packages})

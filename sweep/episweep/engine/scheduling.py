@@ -1,0 +1,65 @@
+"""Spreads a job's runs over Dask's threads, in chunks."""
+
+import math
+import sys
+from functools import partial
+
+import dask.system
+import dask.threaded
+import numpy as np
+from dask.callbacks import Callback
+from tqdm import tqdm
+
+from episweep import checks
+from episweep.engine.job import Arrays, Job
+from episweep.engine.outputs import Kind
+from episweep.errors import under
+from episweep_kernels.integration import LANES
+
+_MOST_RUNS = 8192
+_MOST_NUMBERS = 2**22
+_CHUNKS_PER_WORKER = 16  # so that none is left waiting long for the last
+
+
+def read_workers(workers: int | None) -> int:
+    """By default, as many as the CPU affinity and the cgroup quota allow."""
+    with under("workers"):
+        return dask.system.cpu_count() if workers is None else checks.whole(workers, "workers", least=1)
+
+
+def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = "sweep") -> Arrays:
+    plan, runs = job.plan, job.plan.design.runs
+    saved = 0 if plan.timing is None else len(plan.timing.times)
+    results: Arrays = {
+        output.name: np.empty((runs, saved) if output.kind is Kind.TRAJECTORY else runs)
+        for output in plan.outputs
+    }
+    results["status"] = np.empty(runs, np.int8)
+    size = chunk_size or _chunk_size(runs, workers, sum(array[0].size for array in results.values()))
+
+    def fill(start: int, stop: int) -> int:
+        for name, values in job.run(start, stop).items():
+            results[name][start:stop] = values
+        return stop - start
+
+    for kernel in job.kernels:
+        kernel.compile()
+    graph = {
+        ("chunk", start): (partial(fill, start, min(start + size, runs)),) for start in range(0, runs, size)
+    }
+    with tqdm(
+        desc=label, total=runs, unit=" runs", unit_scale=True, delay=1, leave=False, disable=not _watched()
+    ) as bar:
+        progress = Callback(posttask=lambda key, done, *state: bar.update(done))
+        dask.threaded.get(graph, list(graph), num_workers=workers, callbacks=[progress._callback])
+    return results
+
+
+def _chunk_size(runs: int, workers: int, numbers_per_run: int) -> int:
+    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 4 * LANES))
+    return LANES * math.ceil(min(even, _MOST_RUNS, _MOST_NUMBERS / numbers_per_run) / LANES)
+
+
+def _watched() -> bool:
+    """Whether a person sees standard error as it is written: in a terminal, or in a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

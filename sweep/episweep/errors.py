@@ -1,0 +1,70 @@
+"""Errors that name the place, the cause and the remedy."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """Columns `start` to `end` of line `number`, counted from 0, of some text."""
+
+    line: str
+    number: int
+    start: int
+    end: int
+
+
+class InputError(ValueError):
+    """A model, design, study or option cannot be used as given."""
+
+    def __init__(self, cause: str, remedy: str = "", *, excerpt: Excerpt | None = None) -> None:
+        super().__init__(cause)
+        self.cause, self.remedy, self.excerpt = cause, remedy, excerpt
+        self.key: tuple[str, ...] = ()
+        """Where the fault lies, as a path of keys in a model or study file."""
+        self.place = ""
+        """The file and line, once they are known."""
+
+    def __str__(self) -> str:
+        place = self.place
+        if self.excerpt is None:
+            text = f"{self.cause}; {self.remedy}" if self.remedy else self.cause
+            return f"{place}: {text}" if place else text
+        if not place:
+            place = ".".join(self.key) + (f", line {self.excerpt.number + 1}" if len(self.key) == 1 else "")
+        line = self.excerpt.line.replace("\t", " ")
+        indent = len(line) - len(line.lstrip())
+        marker = " " * (self.excerpt.start - indent) + "^" * max(1, self.excerpt.end - self.excerpt.start)
+        return f"{place}: {self.cause}\n    {line.strip()}\n    {marker} {self.remedy}".rstrip()
+
+
+class RunWarning(RuntimeWarning):
+    """Some runs failed. The result's `status` says which, and why."""
+
+
+@contextmanager
+def under(*key: str) -> Iterator[None]:
+    """Mark the input errors raised inside as lying under `key`."""
+    try:
+        yield
+    except InputError as error:
+        if not error.place:
+            error.key = (*key, *error.key)
+        raise
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The remedy for a name that is not among the known ones."""
+    names = list(known)
+    nearest = [other for other in names if other.casefold() == name.casefold()]
+    nearest = nearest or difflib.get_close_matches(name, names, n=1)
+    if nearest:
+        return f"did you mean {nearest[0]!r}?"
+    return f"choose from {listing(names)}" if names else "there are none"
+
+
+def listing(names: Iterable[str], most: int = 20) -> str:
+    shown = list(names)
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")

@@ -1,0 +1,100 @@
+"""Reads a model's equations: which names are states, and what each rate and definition comes to."""
+
+import graphlib
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from episweep.errors import InputError
+from episweep.model.expressions import parse
+from episweep.model.names import symbol
+from episweep.model.tokens import Token, statements
+from episweep_kernels.system import TIME
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Every expression is in the states, the parameters and time: definitions are written out."""
+
+    rates: Mapping[str, sp.Expr]
+    definitions: Mapping[str, sp.Expr]
+    scope: Mapping[str, sp.Expr]
+
+
+@dataclass(frozen=True)
+class _Statement:
+    name: str
+    is_rate: bool
+    head: Token
+    body: Sequence[Token]
+
+
+@lru_cache(maxsize=64)
+def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
+    found: dict[str, _Statement] = {}
+    for statement in map(_split, statements(text)):
+        _check_name(statement, found, parameters)
+        found[statement.name] = statement
+    states = [name for name, statement in found.items() if statement.is_rate]
+    if not states:
+        raise InputError("there is no differential equation", "write at least one, as in dS/dt = …")
+
+    scope = {name: symbol(name) for name in (*states, *parameters)} | {"t": TIME}
+    definitions = {name: statement for name, statement in found.items() if not statement.is_rate}
+    scope |= {name: symbol(name) for name in definitions}  # for suggestions, until each is written out
+    for name in _in_order(definitions):
+        scope[name] = parse(definitions[name].body, scope)
+    return Equations(
+        rates={name: parse(found[name].body, scope) for name in states},
+        definitions={name: scope[name] for name in definitions},
+        scope=scope,
+    )
+
+
+def _split(tokens: Sequence[Token]) -> _Statement:
+    head, marks = tokens[0], [token.text for token in tokens]
+    if "=" not in marks:
+        raise head.error("this line has no '='", "if it continues the line above, start it with its operator")
+    equals = marks.index("=")
+    body = tokens[equals + 1 :]
+    if not body:
+        raise tokens[equals].error("nothing follows the '='", "give the right-hand side")
+    match marks[:equals]:
+        case [name] if head.kind == "name":
+            return _Statement(name, False, head, body)
+        case [name, "'"] if head.kind == "name":
+            return _Statement(name, True, head, body)
+        case [name, "/", "dt"] if name.startswith("d") and name[1:].isidentifier():
+            return _Statement(name[1:], True, head, body)
+    raise head.error("cannot read the left-hand side", "write dX/dt = …, X' = … or name = …")
+
+
+def _check_name(statement: _Statement, earlier: Collection[str], parameters: Collection[str]) -> None:
+    name, head = statement.name, statement.head
+    if name == "t":
+        raise head.error("'t' is the time", "choose another name")
+    if name in earlier:
+        raise head.error(f"{name!r} has two equations", "keep one of them")
+    if name in parameters:
+        remedy = "a state's starting value goes under [initial]" if statement.is_rate else "keep one of them"
+        raise head.error(f"{name!r} has an equation and is a parameter too", remedy)
+
+
+def _in_order(definitions: Mapping[str, _Statement]) -> list[str]:
+    needs = {
+        name: [
+            token.text
+            for token, following in zip(statement.body, [*statement.body[1:], statement.head], strict=True)
+            if token.text in definitions and following.text != "("
+        ]
+        for name, statement in definitions.items()
+    }
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        cycle = error.args[1][::-1]
+        raise definitions[cycle[0]].head.error(
+            f"definitions form a cycle: {' → '.join(cycle)}", "one of them must not depend on the others"
+        ) from None

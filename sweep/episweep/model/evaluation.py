@@ -1,0 +1,45 @@
+"""Evaluates expressions on NumPy arrays, without generating code."""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    sp.Add: np.add,
+    sp.Mul: np.multiply,
+    # `np.power` has shortcuts that depend on the array's length, and so on the chunking.
+    sp.Pow: np.float_power,
+    sp.Max: np.maximum,
+    sp.Min: np.minimum,
+    sp.exp: np.exp,
+    sp.log: np.log,
+    sp.sin: np.sin,
+    sp.cos: np.cos,
+    sp.tanh: np.tanh,
+    sp.Abs: np.abs,
+}
+
+
+def evaluate(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
+    """The value, as a float or an array. It is NaN or infinite where there is none."""
+    with np.errstate(all="ignore"):
+        return _evaluate(expression, values)
+
+
+def _evaluate(e: sp.Expr, values: Mapping[str, Any]) -> Any:
+    if e.is_Symbol:
+        return values[e.name]
+    if e.is_number:
+        return float(e) if e.is_extended_real else np.nan
+    if e.is_Mul:
+        # Divide as the user wrote it: 49*(1/49) falls short of 1, and a share of 1 must stay in its range.
+        below, above = sp.sift(e.args, lambda f: f.is_Pow and f.exp == -1, binary=True)
+        if below:
+            divisor = reduce(np.multiply, (_evaluate(f.base, values) for f in below))
+            return np.divide(_evaluate(sp.Mul(*above), values), divisor)
+    operands = [_evaluate(argument, values) for argument in e.args]
+    operation = _OPERATIONS[e.func]
+    return reduce(operation, operands) if len(operands) > 1 else operation(*operands)

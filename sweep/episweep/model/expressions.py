@@ -1,0 +1,199 @@
+"""Parses tokens into SymPy expressions. No user text is ever evaluated: `sympify` would run it as Python."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import sympy as sp
+
+from episweep.errors import InputError, suggest
+from episweep.model.names import nearest
+from episweep.model.tokens import Token, tokenise
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    # SymPy would work out 9^9^9, or the millionth root in 10^0.123456, exactly.
+    if exponent.is_number and not (exponent.is_Rational and abs(exponent.p) <= 64 and exponent.q <= 4):
+        exponent = sp.Float(float(exponent))
+    if base == 0 and exponent.is_negative:
+        return sp.zoo
+    return base**exponent
+
+
+# Each function's fewest and most arguments, and its meaning.
+_FUNCTIONS: dict[str, tuple[int, float, Callable[..., sp.Expr]]] = {
+    "exp": (1, 1, sp.exp),
+    "log": (1, 1, sp.log),
+    "sqrt": (1, 1, sp.sqrt),
+    "sin": (1, 1, sp.sin),
+    "cos": (1, 1, sp.cos),
+    "tanh": (1, 1, sp.tanh),
+    # `Abs` would split what it cannot prove to be real into real and imaginary parts.
+    "abs": (1, 1, lambda x: sp.Max(x, -x)),
+    "min": (2, math.inf, sp.Min),
+    "max": (2, math.inf, sp.Max),
+}
+_CONSTANTS = {"pi": sp.pi, "π": sp.pi}
+_DEEPEST = 60
+
+
+def parse(tokens: Sequence[Token], scope: Mapping[str, sp.Expr], barred: Mapping[str, str] = {}) -> sp.Expr:
+    """`scope` gives the meaning of each name; `barred`, why a name of the model cannot be used here."""
+    return _Parser(tokens, scope, barred).whole()
+
+
+def parse_text(text: str, scope: Mapping[str, sp.Expr], barred: Mapping[str, str] = {}) -> sp.Expr:
+    tokens = tokenise(text)
+    if not tokens:
+        raise InputError("the expression is empty", "give a number or a formula")
+    return parse(tokens, scope, barred)
+
+
+class _Parser:
+    """Recursive descent, with a method for each level of precedence."""
+
+    def __init__(
+        self, tokens: Sequence[Token], scope: Mapping[str, sp.Expr], barred: Mapping[str, str]
+    ) -> None:
+        self.tokens, self.scope, self.barred = tokens, scope, barred
+        self.position = self.depth = 0
+
+    def whole(self) -> sp.Expr:
+        result = self.sum()
+        if self.position < len(self.tokens):
+            raise self.stray(self.tokens[self.position])
+        return result
+
+    def sum(self) -> sp.Expr:
+        terms = [self.product()]
+        while sign := self.take("+", "-"):
+            terms.append(self.product() if sign.text == "+" else -self.product())
+        return sp.Add(*terms)
+
+    def product(self) -> sp.Expr:
+        factors = [self.signed()]
+        first = self.tokens[self.position - 1]
+        while operator := self.take("*", "/"):
+            factor = self.signed()
+            if operator.text == "/" and factor.is_zero and factor.is_Number:
+                raise operator.error("division by zero")
+            factors.append(factor if operator.text == "*" else 1 / factor)
+        return _checked(first, sp.Mul, *factors)
+
+    def signed(self) -> sp.Expr:
+        self.depth += 1
+        if self.depth > _DEEPEST:
+            raise self.tokens[self.position - 1].error(
+                f"nested more than {_DEEPEST} deep", "give the inner parts names of their own"
+            )
+        if sign := self.take("+", "-"):
+            result = self.signed() if sign.text == "+" else -self.signed()
+        else:
+            result = self.atom()
+            if operator := self.take("^"):
+                result = _checked(operator, _power, result, self.signed())
+        self.depth -= 1
+        return result
+
+    def atom(self) -> sp.Expr:
+        if self.position == len(self.tokens):
+            last = self.tokens[-1]
+            raise last.error(f"the expression ends at {last.text!r}", "something is missing after it")
+        token = self.tokens[self.position]
+        self.position += 1
+        if token.kind == "number":
+            if not math.isfinite(float(token.text)):
+                raise token.error("the number is too large", "the limit is about 1e308")
+            return sp.Rational(repr(float(token.text)))
+        if token.kind == "name":
+            bracket = self.take("(")
+            return self.call(token, bracket) if bracket else self.name(token)
+        if token.text == "(":
+            result = self.sum()
+            self.close(token)
+            return result
+        raise token.error(f"unexpected {token.text!r}", "a number, a name or '(' should stand here")
+
+    def name(self, token: Token) -> sp.Expr:
+        name = token.text
+        if name in self.scope:
+            return self.scope[name]
+        if name in self.barred:
+            raise token.error(f"{name!r} cannot be used here", self.barred[name])
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        if name in _FUNCTIONS:
+            raise token.error(f"{name!r} is a function", f"write {name}(…)")
+        remedy = nearest(name, self.scope)
+        factors = _as_product(name, self.scope)
+        if factors:
+            remedy = f"is a '*' missing, as in {'*'.join(factors)}?"
+        elif not remedy.endswith("?"):
+            remedy = f"give it a value under [parameters], or {remedy}"
+        raise token.error(f"unknown name {name!r}", remedy)
+
+    def call(self, token: Token, bracket: Token) -> sp.Expr:
+        name = token.text
+        if name not in _FUNCTIONS:
+            if name not in self.scope and name not in _CONSTANTS:
+                remedy = suggest("log" if name == "ln" else name, _FUNCTIONS)
+                raise token.error(f"unknown function {name!r}", remedy)
+            if [t.text for t in self.tokens[self.position :][:2]] == ["t", ")"]:
+                raise token.error(f"{name!r} is not a function", f"write {name} without (t)")
+            raise bracket.error(f"missing '*' after {name!r}", f"write {name}*(…)")
+        fewest, most, function = _FUNCTIONS[name]
+        arguments = [self.sum()]
+        while self.take(","):
+            arguments.append(self.sum())
+        self.close(bracket)
+        if not fewest <= len(arguments) <= most:
+            wanted = "one argument" if most == 1 else "two or more arguments"
+            raise token.error(f"{name} takes {wanted}, not {len(arguments)}")
+        return _checked(token, function, *arguments)
+
+    def take(self, *operators: str) -> Token | None:
+        if self.position < len(self.tokens) and self.tokens[self.position].text in operators:
+            self.position += 1
+            return self.tokens[self.position - 1]
+        return None
+
+    def close(self, bracket: Token) -> None:
+        if self.take(")"):
+            return
+        following = self.tokens[self.position :]
+        if not following or any(token.text == "=" for token in following):
+            raise bracket.error("this bracket is never closed", "add its ')'")
+        raise self.stray(following[0])
+
+    def stray(self, token: Token) -> InputError:
+        """The error for a token that follows a complete expression."""
+        before = self.tokens[self.position - 1]
+        if token.kind != "operator" or token.text == "(":
+            return token.error(
+                f"missing '*' between {before.text!r} and {token.text!r}", f"write {before.text}*{token.text}"
+            )
+        remedies = {")": "it closes no bracket", ",": "decimals take a point, as in 0.5"}
+        return token.error(
+            f"unexpected {token.text!r}", remedies.get(token.text, "write one equation a line")
+        )
+
+
+def _checked(token: Token, operation: Callable[..., sp.Expr], *operands: sp.Expr) -> sp.Expr:
+    """The operation's result, unless it has a numerical factor that no float can hold."""
+    try:
+        result = operation(*operands)
+        finite = all(math.isfinite(float(part)) for part in sp.Mul.make_args(result) if part.is_number)
+    except (TypeError, ValueError, OverflowError):
+        finite = False
+    if not finite:
+        raise token.error("this has no finite real value", "check the numbers in it")
+    return result
+
+
+def _as_product(name: str, known: Collection[str]) -> list[str]:
+    """The fewest known names that spell `name` when run together, as β, S and I spell βSI."""
+    spellings: dict[int, list[str]] = {0: []}
+    for end in range(1, min(len(name), 80) + 1):
+        ways = [[*parts, name[start:end]] for start, parts in spellings.items() if name[start:end] in known]
+        if ways:
+            spellings[end] = min(ways, key=len)
+    return spellings.get(len(name), [])

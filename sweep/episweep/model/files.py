@@ -1,0 +1,48 @@
+"""Model files. Bundled models take the same path as a user's."""
+
+import inspect
+import os
+from pathlib import Path
+
+from episweep import checks
+from episweep.documents import read_document
+from episweep.errors import InputError, suggest, under
+from episweep.model.model import Model
+
+_BUNDLED = Path(__file__).parent / "bundled"
+_KEYS = tuple(inspect.signature(Model).parameters)
+
+
+def bundled_models() -> list[str]:
+    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
+
+
+def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Model:
+    """A bundled model by its name, or a model file by its path; with a scenario's values if one is named."""
+    document = read_document(find_model(model, Path()))
+    with document.placing():
+        _check_keys(document.content)
+        loaded = Model(**{"name": document.path.stem} | document.content)
+    return loaded if scenario is None else loaded.with_scenario(scenario)
+
+
+def find_model(model: str | os.PathLike[str], folder: Path) -> Path:
+    """The file of a bundled model, or else the one at a path relative to `folder`."""
+    if not isinstance(model, os.PathLike) and checks.text(model, "model") in bundled_models():
+        return _BUNDLED / f"{model}.toml"
+    path = folder / os.path.expanduser(model)  # noqa: PTH111 (Path's raises for an unknown user)
+    if os.path.isfile(path):  # noqa: PTH113 (Path's raises for a name that is too long)
+        return path
+    if path.suffix or len(Path(model).parts) > 1:
+        raise InputError(f"there is no model file {str(path)!r}", "check the path")
+    raise InputError(f"unknown model {str(model)!r}", suggest(str(model), bundled_models()))
+
+
+def _check_keys(content: dict[str, object]) -> None:
+    # In TOML a key belongs to the table above it, which is easy to miss.
+    for table, entries in content.items():
+        for key in ("equations", "infected"):
+            if key not in content and isinstance(entries, dict) and isinstance(entries.get(key), str | list):
+                with under(table, key):
+                    raise InputError(f"{key!r} stands inside [{table}]", "move it above the first [table]")
+    checks.keys(content, "the model", _KEYS, required=["equations"])

@@ -1,0 +1,238 @@
+"""The `Model`: equations and values, checked and immutable."""
+
+import copy
+import math
+from collections.abc import Collection, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, Self
+
+import sympy as sp
+import tomli_w
+
+from episweep import checks
+from episweep.errors import InputError, listing, under
+from episweep.model.equations import read_equations
+from episweep.model.expressions import parse_text
+from episweep.model.inputs import Input, Inputs, read_input
+from episweep.model.names import canonical, nearest, symbol
+from episweep_kernels.system import TIME, System
+
+
+class Model:
+    """A compartmental model. The arguments are the keys of a model file.
+
+    >>> Model("dS/dt = -beta*S*I\\ndI/dt = beta*S*I - gamma*I",
+    ...       parameters={"beta": 0.3, "gamma": "1/10"}, initial={"S": 0.99, "I": 0.01}, infected=["I"])
+    """
+
+    equations: str
+    name: str
+    title: str
+    source: str
+    time_unit: str
+    infected: tuple[str, ...]
+    signed: tuple[str, ...]
+    system: System
+    inputs: Inputs
+
+    def __init__(
+        self,
+        equations: str,
+        parameters: Mapping[str, Any] = {},
+        initial: Mapping[str, Any] = {},
+        infected: Iterable[str] = (),
+        *,
+        signed: Iterable[str] = (),
+        new_infections: Mapping[str, str] = {},
+        disease_free: Mapping[str, float | str] = {},
+        scenarios: Mapping[str, Mapping[str, float | str]] = {},
+        name: str = "model",
+        title: str = "",
+        source: str = "",
+        time_unit: str = "",
+    ) -> None:
+        own = vars(self)
+        texts = {
+            "equations": equations,
+            "name": name,
+            "title": title,
+            "source": source,
+            "time_unit": time_unit,
+        }
+        for key, value in texts.items():
+            with under(key):
+                own[key] = checks.text(value, key)
+        declared = _read_parameters(parameters)
+        with under("equations"):
+            own["_parsed"] = parsed = read_equations(equations, tuple(declared))
+        own["infected"] = _state_list("infected", infected, parsed.rates)
+        own["signed"] = _state_list("signed", signed, parsed.rates)
+        own["system"] = System(
+            states=tuple(map(symbol, parsed.rates)),
+            parameters=tuple(map(symbol, declared)),
+            rates=tuple(parsed.rates.values()),
+            signed=frozenset(map(symbol, self.signed)),
+        )
+        own["inputs"] = self._read_inputs(declared, initial)
+        own["_written"] = {"new_infections": new_infections, "disease_free": disease_free}
+        own["_new_infections"] = self._read_new_infections(new_infections)
+        own["_disease_free"] = self._read_disease_free(disease_free)
+        own["_scenarios"] = self._read_scenarios(scenarios)
+        own["_written"] = {key: dict(table) for key, table in self._written.items() if table}
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self._parsed.rates)
+
+    @property
+    def definitions(self) -> Mapping[str, sp.Expr]:
+        """Each definition, written out in the states, the parameters and time."""
+        return MappingProxyType(self._parsed.definitions)
+
+    @property
+    def parameters(self) -> Mapping[str, float]:
+        return MappingProxyType({p.name: self.inputs.numbers[p.name] for p in self.system.parameters})
+
+    @property
+    def initial(self) -> Mapping[str, float]:
+        return MappingProxyType(
+            {state: self.inputs.numbers[self.initial_name(state)] for state in self.states}
+        )
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._scenarios)
+
+    @property
+    def new_infections(self) -> Mapping[str, sp.Expr]:
+        """As declared; empty where the model leaves them to be derived."""
+        return MappingProxyType(self._new_infections)
+
+    @property
+    def disease_free(self) -> Mapping[str, sp.Expr]:
+        """As declared; empty where the model leaves it to be found."""
+        return MappingProxyType(self._disease_free)
+
+    def initial_name(self, state: str) -> str:
+        """The name of a state's initial value among the `inputs`. A name in the equations has precedence."""
+        return f"{state}(0)" if f"{state}_initial" in self._parsed.scope else f"{state}_initial"
+
+    def with_values(self, /, **values: float | str) -> Self:
+        """A copy with other parameters or initial values (`I_initial=1`), as numbers or formulas."""
+        changed = copy.copy(self)
+        vars(changed)["inputs"] = self.inputs.changed(values)
+        return changed
+
+    def with_scenario(self, scenario: str) -> Self:
+        return self.with_values(**self._scenarios[checks.choice(scenario, "scenario", self._scenarios)])
+
+    def to_toml(self) -> str:
+        """A model file for this model with its current values, less the scenarios."""
+        content: dict[str, Any] = {
+            key: getattr(self, key)
+            for key in ("name", "title", "source", "time_unit", "infected", "signed", "equations")
+            if getattr(self, key)
+        }
+        content["parameters"] = {name: self.inputs[name].as_written() for name in self.parameters}
+        content["initial"] = {
+            state: self.inputs[self.initial_name(state)].as_written() for state in self.states
+        }
+        return tomli_w.dumps(content | self._written, multiline_strings=True)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Model is immutable; with_values(…) returns a changed copy")
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: states {listing(self.states)}; parameters {listing(self.parameters)}>"
+
+    def _read_inputs(self, parameters: Mapping[str, Input], initial: Mapping[str, Any]) -> Inputs:
+        inputs = dict(parameters)
+        written = _by_state("initial", initial, self.states)
+        for state in self.states:
+            if state not in written:
+                with under("initial"):
+                    raise InputError(f"no initial value for {state!r}", f"add {state} = … under [initial]")
+            spelled, value = written[state]
+            name = self.initial_name(state)
+            inputs[name] = read_input(
+                ("initial", spelled), name, value, -math.inf if state in self.signed else 0
+            )
+        moving = {TIME, *self.system.states}
+        scope = {name: e for name, e in self._parsed.scope.items() if not e.free_symbols & moving}
+        barred = dict.fromkeys(self._parsed.scope, "it changes in time, and this value must not")
+        barred |= {state: f"for its starting value, write {state}_initial" for state in self.states}
+        return Inputs(inputs, scope | {name: symbol(name) for name in inputs}, barred)
+
+    def _read_new_infections(self, table: Mapping[str, str]) -> dict[str, sp.Expr]:
+        rates = {}
+        for state, (spelled, text) in _by_state("new_infections", table, self.states).items():
+            with under("new_infections", spelled):
+                if state not in self.infected:
+                    raise InputError(f"{state!r} receives new infections", "so list it in `infected`")
+                rates[state] = parse_text(checks.text(text, f"new_infections.{state}"), self._parsed.scope)
+        return rates
+
+    def _read_disease_free(self, table: Mapping[str, float | str]) -> dict[str, sp.Expr]:
+        levels = {}
+        for state, (spelled, value) in _by_state("disease_free", table, self.states).items():
+            with under("disease_free", spelled):
+                what = f"disease_free.{state}"
+                level = self.inputs.parse(
+                    value if isinstance(value, str) else repr(checks.number(value, what))
+                )
+                if state in self.infected and level != 0:
+                    raise InputError(
+                        f"{state!r} is infected, so it is 0 in a disease-free state", "leave it out"
+                    )
+                if level.is_negative and state not in self.signed:
+                    raise InputError(f"{what} is negative", "if this state may be, list it in `signed`")
+                levels[state] = level
+        return levels
+
+    def _read_scenarios(self, table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        scenarios = {}
+        with under("scenarios"):
+            for name, values in checks.mapping(table, "scenarios").items():
+                with under(name):
+                    scenarios[name] = checks.mapping(values, f"scenario {name!r}")
+                    self.inputs.changed(scenarios[name])
+        return scenarios
+
+
+def _read_parameters(table: Mapping[str, Any]) -> dict[str, Input]:
+    parameters = {}
+    for name, (spelled, value) in _by_name("parameters", table).items():
+        with under("parameters", spelled):
+            if name == "t":
+                raise InputError("'t' is the time", "choose another name for the parameter")
+            if not name.isidentifier():
+                raise InputError(f"{spelled!r} is not a name", "use letters, digits and '_', a letter first")
+        parameters[name] = read_input(("parameters", spelled), name, value)
+    return parameters
+
+
+def _by_name(key: str, table: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
+    """Each canonical name's spelling and value."""
+    found: dict[str, tuple[str, Any]] = {}
+    with under(key):
+        for spelled, value in checks.mapping(table, key).items():
+            first = found.setdefault(canonical(spelled), (spelled, value))[0]
+            if first != spelled:
+                with under(spelled):
+                    raise InputError(f"{first!r} and {spelled!r} are the same name", "rename one of them")
+    return found
+
+
+def _by_state(key: str, table: Mapping[str, Any], states: Collection[str]) -> dict[str, tuple[str, Any]]:
+    found = _by_name(key, table)
+    for name, (spelled, _) in found.items():
+        if name not in states:
+            with under(key, spelled):
+                raise InputError(f"{spelled!r} in {key} is not a state", nearest(name, states))
+    return found
+
+
+def _state_list(key: str, names: Iterable[str], states: Collection[str]) -> tuple[str, ...]:
+    with under(key):
+        listed = dict.fromkeys(checks.names(names, key))
+    return tuple(_by_state(key, listed, states))

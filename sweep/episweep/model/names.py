@@ -1,0 +1,40 @@
+"""When two spellings are one name, and how a name is shown."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+
+import sympy as sp
+
+from episweep.errors import suggest
+
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho sigma tau "
+    "upsilon phi chi psi omega"
+).split()
+_GREEK = dict(zip(_GREEK_NAMES, "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
+_GREEK |= {name.title(): letter.upper() for name, letter in _GREEK.items()}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def canonical(name: str) -> str:
+    """One spelling for look-alikes: µ and μ, ρ₁ and ρ1."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def symbol(name: str) -> sp.Symbol:
+    return sp.Symbol(name, real=True)
+
+
+def pretty(name: str) -> str:
+    """The name as a paper would print it: rho1 as ρ₁."""
+    found = re.fullmatch(r"([^\W\d_]+)(\d*)(_.*)?", name)
+    if found is None:
+        return name
+    return _GREEK.get(found[1], found[1]) + found[2].translate(_SUBSCRIPTS) + (found[3] or "")
+
+
+def nearest(name: str, known: Collection[str]) -> str:
+    """`suggest`, knowing that β is a way to write beta."""
+    twins = [other for other in known if pretty(other) == pretty(name)]
+    return suggest(twins[0] if twins else name, known)
