@@ -8,7 +8,7 @@ study: $(READY)
 	$(BIN)/episweep run studies/tuberculosis.toml --out results/tuberculosis
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -42,7 +42,7 @@ def whole(value: object, what: str, least: int) -> int:
 def series(values: Any, what: str) -> NDArray[np.float64]:
     """A read-only copy of one or more finite numbers."""
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.atleast_1d(np.asarray(values, dtype=None if hasattr(values, "dtype") else object))
     if array.ndim != 1 or array.size == 0:
         raise InputError(f"{what} must be a flat list of one or more numbers, not {_brief(values)}")

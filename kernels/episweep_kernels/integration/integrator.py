@@ -49,7 +49,7 @@ class Integrator:
         status = np.zeros(runs, np.int8)
         kernel.integrate(
             _workspace(kernel.WORKSPACE),
-            (np.require(parameters, float, "CW"), np.require(initial, float, "CW"), np.array(times, float)),
+            tuple(np.require(array, float, ["C", "W"]) for array in (parameters, initial, times)),
             (saved, summaries, status),
             stepping.step,
             stepping.rtol,

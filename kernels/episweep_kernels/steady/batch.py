@@ -14,7 +14,12 @@ from episweep_kernels.steady.disease_free import (
     settle_uninfected,
     stays_disease_free,
 )
-from episweep_kernels.steady.endemic import burden, follow_branches, most_infected, relax_outbreaks
+from episweep_kernels.steady.endemic import (
+    follow_branches,
+    most_infected,
+    relax_outbreaks,
+    stable_disease_free,
+)
 from episweep_kernels.steady.field import INFECTED, TALLY, Field, is_root
 from episweep_kernels.steady.linear import assign, dot, largest
 from episweep_kernels.steady.next_generation import reproduction_number
@@ -106,13 +111,10 @@ def _endemic(
         if invades and not burns_out and stability(field, resting, state) != STABLE:
             return False
     else:
-        for state in roots:
-            if burden(field, state) == 0.0 and is_root(field, state):
-                if stability(field, resting, state) == STABLE:  # noqa: SIM102
-                    break
-        else:
+        best = stable_disease_free(field, resting, roots)
+        if best < 0:
             return False
-        other = state
+        state = other = roots[best]
     assign(states[0], state)
     assign(states[1], other)
     # A tally can stand at anything, unless a conserved total ties it to the other states.

@@ -59,3 +59,11 @@ def most_infected(field: Field, laws: Laws, roots: list[Floats], stable_only: bo
             if not stable_only or stability(field, laws, x) == STABLE:
                 best, most = k, burden(field, x)
     return best
+
+
+@compiled
+def stable_disease_free(field: Field, laws: Laws, roots: list[Floats]) -> int:
+    for k, x in enumerate(roots):
+        if burden(field, x) == 0.0 and is_root(field, x) and stability(field, laws, x) == STABLE:
+            return k
+    return -1

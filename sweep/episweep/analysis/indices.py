@@ -53,6 +53,7 @@ def _check_complete(output: xr.DataArray, parameters: Iterable[str]) -> None:
             for name in parameters
         )
         raise InputError(
-            f"{output.name} has no finite value in {missing.sum():,} of {missing.size:,} runs, at {listing(spans)}",
+            f"{output.name} has no finite value in {missing.sum():,} of {missing.size:,} runs, "
+            f"at {listing(spans)}",
             "see the result's `status`, and narrow the ranges or leave this output out",
         )

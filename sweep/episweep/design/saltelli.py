@@ -13,7 +13,7 @@ from episweep.errors import InputError, under
 
 
 def takes_from_b(parameters: int, second_order: bool) -> NDArray[np.bool_]:
-    """Each base sample, a pair of points A and B, makes a block of runs: here a row each, True for B's value."""
+    """The block of runs made from a pair of base points A and B: a row each, True for B's value."""
     one = np.eye(parameters, dtype=bool)
     return np.vstack([np.zeros_like(one[0]), one, *[~one] * second_order, np.ones_like(one[0])])
 

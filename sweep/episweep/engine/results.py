@@ -65,13 +65,13 @@ def identity(plan: Plan) -> dict[str, str]:
 
 
 def provenance(plan: Plan) -> dict[str, Any]:
-    seeds = {"seed": axis.describe()["seed"] for axis in plan.design.axes if "seed" in axis.describe()}
+    seeds = [axis.describe()["seed"] for axis in plan.design.axes if "seed" in axis.describe()]
     return {
         "title": plan.model.title or plan.model.name,
         "format_version": FORMAT_VERSION,
         "episweep_version": __version__,
         **identity(plan),
-        **seeds,
+        **({"seed": seeds[0]} if seeds else {}),
         "versions": _versions(),
     }
 

@@ -7,7 +7,7 @@ import sympy as sp
 
 from episweep.errors import InputError, suggest
 from episweep.model.names import nearest
-from episweep.model.tokens import Token, tokenise
+from episweep.model.tokens import Token, tokenise, unclosed
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
@@ -157,12 +157,10 @@ class _Parser:
         return None
 
     def close(self, bracket: Token) -> None:
-        if self.take(")"):
-            return
-        following = self.tokens[self.position :]
-        if not following or any(token.text == "=" for token in following):
-            raise bracket.error("this bracket is never closed", "add its ')'")
-        raise self.stray(following[0])
+        if self.position == len(self.tokens):
+            raise unclosed(bracket)
+        if not self.take(")"):
+            raise self.stray(self.tokens[self.position])
 
     def stray(self, token: Token) -> InputError:
         """The error for a token that follows a complete expression."""

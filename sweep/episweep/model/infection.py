@@ -54,7 +54,7 @@ def check_disease_free(model: Model, varied: Set[str]) -> None:
         inflow = flows.rates[state].xreplace(empty)
         if not moving & {s.name for s in inflow.free_symbols} and abs(evaluate(inflow, point)) > 0:
             raise InputError(
-                f"d{state}/dt is {inflow} while nobody is infected, so there is no disease-free state and no R0",
+                f"d{state}/dt is {inflow} while nobody is infected, so there is no R0",
                 "list every state that carries infection in `infected`, or set that inflow to 0",
             )
 

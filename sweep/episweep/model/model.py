@@ -25,15 +25,7 @@ class Model:
     ...       parameters={"beta": 0.3, "gamma": "1/10"}, initial={"S": 0.99, "I": 0.01}, infected=["I"])
     """
 
-    equations: str
-    name: str
-    title: str
-    source: str
-    time_unit: str
-    infected: tuple[str, ...]
-    signed: tuple[str, ...]
-    system: System
-    inputs: Inputs
+    _frozen = False
 
     def __init__(
         self,
@@ -51,34 +43,30 @@ class Model:
         source: str = "",
         time_unit: str = "",
     ) -> None:
-        own = vars(self)
-        texts = {
-            "equations": equations,
-            "name": name,
-            "title": title,
-            "source": source,
-            "time_unit": time_unit,
-        }
-        for key, value in texts.items():
-            with under(key):
-                own[key] = checks.text(value, key)
+        self.equations, self.name = _text("equations", equations), _text("name", name)
+        self.title, self.source = _text("title", title), _text("source", source)
+        self.time_unit = _text("time_unit", time_unit)
         declared = _read_parameters(parameters)
         with under("equations"):
-            own["_parsed"] = parsed = read_equations(equations, tuple(declared))
-        own["infected"] = _state_list("infected", infected, parsed.rates)
-        own["signed"] = _state_list("signed", signed, parsed.rates)
-        own["system"] = System(
-            states=tuple(map(symbol, parsed.rates)),
+            self._parsed = read_equations(equations, tuple(declared))
+        self.infected = _state_list("infected", infected, self.states)
+        self.signed = _state_list("signed", signed, self.states)
+        self.system = System(
+            states=tuple(map(symbol, self.states)),
             parameters=tuple(map(symbol, declared)),
-            rates=tuple(parsed.rates.values()),
+            rates=tuple(self._parsed.rates.values()),
             signed=frozenset(map(symbol, self.signed)),
         )
-        own["inputs"] = self._read_inputs(declared, initial)
-        own["_written"] = {"new_infections": new_infections, "disease_free": disease_free}
-        own["_new_infections"] = self._read_new_infections(new_infections)
-        own["_disease_free"] = self._read_disease_free(disease_free)
-        own["_scenarios"] = self._read_scenarios(scenarios)
-        own["_written"] = {key: dict(table) for key, table in self._written.items() if table}
+        self.inputs = self._read_inputs(declared, initial)
+        self._new_infections = self._read_new_infections(new_infections)
+        self._disease_free = self._read_disease_free(disease_free)
+        self._scenarios = self._read_scenarios(scenarios)
+        self._written = {
+            key: {state: value if isinstance(value, str) else float(value) for state, value in table.items()}
+            for key, table in (("new_infections", new_infections), ("disease_free", disease_free))
+            if len(table)
+        }
+        self._frozen = True
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -140,7 +128,9 @@ class Model:
         return tomli_w.dumps(content | self._written, multiline_strings=True)
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("a Model is immutable; with_values(…) returns a changed copy")
+        if self._frozen:
+            raise AttributeError("a Model is immutable; with_values(…) returns a changed copy")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {listing(self.states)}; parameters {listing(self.parameters)}>"
@@ -155,7 +145,7 @@ class Model:
             spelled, value = written[state]
             name = self.initial_name(state)
             inputs[name] = read_input(
-                ("initial", spelled), name, value, -math.inf if state in self.signed else 0
+                ("initial", spelled), name, value, -math.inf if state in self.signed else 0.0
             )
         moving = {TIME, *self.system.states}
         scope = {name: e for name, e in self._parsed.scope.items() if not e.free_symbols & moving}
@@ -197,6 +187,11 @@ class Model:
                     scenarios[name] = checks.mapping(values, f"scenario {name!r}")
                     self.inputs.changed(scenarios[name])
         return scenarios
+
+
+def _text(key: str, value: object) -> str:
+    with under(key):
+        return checks.text(value, key)
 
 
 def _read_parameters(table: Mapping[str, Any]) -> dict[str, Input]:

@@ -54,15 +54,26 @@ def tokenise(text: str) -> list[Token]:
 def statements(text: str) -> list[list[Token]]:
     """A line goes on in the next inside brackets, after a backslash, or with an operator at the break."""
     found: list[list[Token]] = []
+    brackets: list[Token] = []
     unfinished = False
     for line in filter(None, _lines(text)):
-        marks = [token.text for token in line]
-        if not (found and (unfinished or marks[0] in _INFIX)):
+        if not (found and (unfinished or brackets or line[0].text in _INFIX)):
             found.append([])
-        found[-1] += [token for token in line if token.text != "\\"]
-        depth = sum((token.text == "(") - (token.text == ")") for token in found[-1])
-        unfinished = depth > 0 or marks[-1] in _INFIX or marks[-1] == "\\"
+        for token in line:
+            if token.text == "(":
+                brackets.append(token)
+            elif token.text == ")" and brackets:
+                brackets.pop()
+            if token.text != "\\":
+                found[-1].append(token)
+        unfinished = line[-1].text in (*_INFIX, "\\")
+    if brackets:
+        raise unclosed(brackets[0])
     return [statement for statement in found if statement]
+
+
+def unclosed(bracket: Token) -> InputError:
+    return bracket.error("this bracket is never closed", "add its ')'")
 
 
 def _lines(text: str) -> Iterator[list[Token]]:

@@ -60,7 +60,7 @@ def response(
 
 def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
     """Bars of an output's first-order and total indices with their 95% intervals, the largest on top."""
-    node = indices[checks.choice(output, "output", indices.children)]
+    node = indices[checks.choice(output, "output", indices.children)].to_dataset()
     if others := [str(dimension) for dimension in node["ST"].dims if dimension != "parameter"]:
         raise InputError(
             f"the indices of {output} vary along {others[0]}", f"pick one with .sel({others[0]}=…)"

@@ -44,7 +44,9 @@ def _ranking(indices: xr.DataTree, outputs: list[str]) -> str:
     table = pd.DataFrame({name: indices[name]["ST"].to_series() for name in outputs})
     widest = max(float(indices[name]["ST_conf"].max()) for name in outputs)
     table = table.loc[table.mean(axis=1).sort_values(ascending=False).index]
-    heading = f"total Sobol indices{_at(indices[outputs[0]]['ST'])} (95% intervals within ±{widest:.3f})"
+    heading = (
+        f"total Sobol indices{_at(indices[outputs[0]].to_dataset())} (95% intervals within ±{widest:.3f})"
+    )
     return _text(heading, table, "{:.3f}")
 
 

@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 def run_study(study: Path, folder: Path, workers: int | None, overwrite: bool) -> Iterator[str]:
-    """Yields each sweep's findings. Nothing is computed until the whole study and folder have been checked."""
+    """Yields each sweep's findings. Nothing is computed until the study and the folder are checked."""
     plans, workers = read_study(study), read_workers(workers)
     remedy = "choose another folder with --out, or replace it with --overwrite"
     finished = {

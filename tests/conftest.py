@@ -1,0 +1,16 @@
+import os
+import tempfile
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Start from an empty kernel cache, shared with worker processes, and leave the user's alone."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="episweep-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["EPISWEEP_CACHE"] = os.environ.get("EPISWEEP_TEST_CACHE", folder.name)
+    os.environ["MPLBACKEND"] = "agg"

@@ -1,0 +1,104 @@
+"""Integration against solutions in closed form."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import episweep as es
+
+LOGISTIC = es.Model("X' = r*X*(1 - X)\ngrowth = r*X*(1 - X)", {"r": 1}, {"X": 0.1})
+OUTPUTS = ["X", "X_final", "X_integral", "growth_peak", "growth_peak_time"]
+
+
+def logistic(t):
+    return 1 / (1 + 9 * np.exp(-np.asarray(t)))
+
+
+def errors(**options):
+    """Of each output. The saved times and the end fall between steps."""
+    times = np.append(np.linspace(0, 5.9, 38), 6.03)
+    result = es.simulate(LOGISTIC, times, OUTPUTS, **options)
+    exact = [logistic(times), logistic(6.03), math.log((math.exp(6.03) + 9) / 10), 0.25, math.log(9)]
+    return np.array([np.abs(result[name] - value).max() for name, value in zip(OUTPUTS, exact, strict=True)])
+
+
+def test_every_output_converges_at_fourth_order():
+    table = np.array([errors(dt=dt) for dt in (0.1, 0.05, 0.025)])
+    orders = -np.diff(np.log2(table[:, [0, 1, 2, 4]]), axis=0)
+    assert orders == pytest.approx(np.full_like(orders, 4), abs=0.3)
+    assert table[:, 3].max() < 1e-15  # the peak's height does not depend on when it comes
+
+
+def test_a_fixed_step_is_the_classical_method():
+    model = es.Model("X' = cos(t)*X - X^2", {}, {"X": 0.5})
+
+    def f(t, x):
+        return math.cos(t) * x - x * x
+
+    x = 0.5
+    for t, h in [(1, 0.4), (1.4, 0.4), (1.8, 0.4), (2.2, 0.1)]:
+        k1 = f(t, x)
+        k2 = f(t + h / 2, x + h / 2 * k1)
+        k3 = f(t + h / 2, x + h / 2 * k2)
+        x += h / 6 * (k1 + 2 * k2 + 2 * k3 + f(t + h, x + h * k3))
+    result = es.simulate(model, [1, 1.5, 2.3], ["X", "X_final"], dt=0.4)
+    assert [result["X"][0], result["X"][-1], result["X_final"]] == pytest.approx([0.5, x, x], rel=1e-14)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-9, 1e-12])
+def test_error_control_meets_its_tolerance(rtol):
+    assert errors(rtol=rtol).max() < 3 * rtol
+
+
+def test_saved_times_do_not_change_the_steps():
+    few, many = (es.simulate(LOGISTIC, np.linspace(0, 8, count), OUTPUTS) for count in (2, 999))
+    assert few["X_final"] == many["X_final"] == many["X"][-1]
+
+
+def test_the_peak_of_an_outbreak():
+    betas = np.linspace(0.00005, 0.001, 70)
+    outputs = ["I_peak", "I_peak_time", "S_final", "I_integral", "incidence_integral"]
+    result = es.sweep(es.load_model("sir"), es.grid(beta=betas), outputs, [0, 4000])
+    threshold = 0.1 / betas
+    peak = np.where(threshold < 999, 1000 - threshold * (1 + np.log(999 / threshold)), 1)
+    left = [brentq(lambda s, c=c: 1000 - s + c * math.log(s / 999), 1e-9, 999, xtol=1e-14) for c in threshold]
+    np.testing.assert_allclose(result["I_peak"], peak, rtol=1e-6)
+    np.testing.assert_array_equal(result["I_peak_time"] == 0, threshold > 999)
+    np.testing.assert_allclose(result["S_final"], left, rtol=1e-5)
+    np.testing.assert_allclose(result["incidence_integral"], 999 - np.array(left), rtol=1e-6)
+    np.testing.assert_allclose(result["I_integral"], (1000 - np.array(left)) / 0.1, rtol=1e-6)
+
+
+def test_what_depends_on_time_alone_is_still_under_error_control():
+    equations = """
+        X' = cos(w*t)
+        Y' = exp(-((t - 700)/2)^2)
+        ripple = t*sin(w*t)^2*exp(-t/20)
+        corner = min(t, 500 - t/3)
+    """
+    model = es.Model(equations, {"w": 3}, {"X": 0, "Y": 0}, signed=["X"])
+    outputs = ["X", "Y_final", "ripple_peak", "corner_peak", "corner_peak_time"]
+    result = es.simulate(model, np.linspace(0, 1000, 77), outputs)
+    t = np.linspace(15, 25, 2_000_001)
+    np.testing.assert_allclose(result["X"], np.sin(3 * result["time"]) / 3, atol=1e-6)
+    assert result["Y_final"] == pytest.approx(2 * math.sqrt(math.pi), rel=1e-6)
+    assert result["ripple_peak"] == pytest.approx(np.max(t * np.sin(3 * t) ** 2 * np.exp(-t / 20)), rel=1e-8)
+    assert [result["corner_peak"], result["corner_peak_time"]] == pytest.approx([375, 375], rel=1e-9)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1, 1e12])
+def test_a_long_chain_fills_from_empty_at_any_scale(size):
+    equations = "X0' = -X0\n" + "\n".join(f"X{i}' = X{i - 1} - X{i}" for i in range(1, 12))
+    model = es.Model(equations, {}, {f"X{i}": size * (i == 0) for i in range(12)})
+    times = np.array([0, 3, 10, 30.0])
+    exact = size * times**11 * np.exp(-times) / math.factorial(11)
+    np.testing.assert_allclose(es.simulate(model, times, ["X11"])["X11"], exact, rtol=1e-5)
+
+
+def test_a_state_that_dies_out_by_cancellation_does_not_stall():
+    model = es.Model("I' = 3*(N - I - R) - I\nR' = I", {"N": 1e6}, {"I": 0, "R": 0})
+    result = es.simulate(model, [0, 2, 500], max_steps=5000)
+    assert result["I"][1] == pytest.approx(1.5e6 * (math.exp(-2) - math.exp(-6)), rel=1e-6)
+    assert result["R"][2] == pytest.approx(1e6, rel=1e-12)

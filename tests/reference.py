@@ -1,0 +1,20 @@
+"""Right answers that were computed without episweep."""
+
+import json
+from pathlib import Path
+
+import episweep as es
+
+ROOT = Path(__file__).parent.parent
+_DATA = json.loads(Path(__file__).with_name("reference.json").read_text())
+BUNDLED = {case["name"]: case for case in _DATA["bundled"]}
+HARD = {case["name"]: case for case in _DATA["hard"]}
+CASES = BUNDLED | HARD
+STUDY = _DATA["svlit_study"]
+
+
+def model_of(name):
+    if name in BUNDLED:
+        return es.load_model(*name.split("/"))
+    case = HARD[name]
+    return es.Model(case["equations"], case["parameters"], case["initial"], case["infected"])

@@ -1,0 +1,64 @@
+"""The bundled models, at default settings, against independent solutions."""
+
+import numpy as np
+import pytest
+
+import episweep as es
+from reference import BUNDLED, CASES, HARD, STUDY, model_of
+
+
+@pytest.mark.parametrize("name", BUNDLED)
+def test_bundled_values_are_the_references(name):
+    model, case = model_of(name), BUNDLED[name]
+    assert (model.parameters, model.initial) == (case["parameters"], case["initial"])
+    assert list(model.infected) == case["infected"]
+    assert all(entry.doc and entry.unit and entry.min == 0 for entry in model.inputs.values())
+
+
+@pytest.mark.parametrize("name", [*BUNDLED, "oscillating"])
+def test_trajectories(name):
+    case = CASES[name]
+    result = es.simulate(model_of(name), case["times"])
+    largest = np.max(list(case["trajectory"].values()))
+    for state, expected in case["trajectory"].items():
+        assert result[state].values == pytest.approx(expected, rel=1e-5, abs=1e-9 * largest)
+
+
+def test_infection_returns_on_time_from_1e_minus_110():
+    case = HARD["deep_trough"]
+    result = es.simulate(model_of("deep_trough"), case["times"])
+    np.testing.assert_allclose(result["I"], case["trajectory"]["I"], rtol=0.01)
+
+
+def test_a_stiff_run_says_that_it_ran_out_of_steps():
+    with pytest.warns(es.RunWarning, match="stiff"):
+        result = es.simulate(model_of("stiff"), HARD["stiff"]["times"], max_steps=10_000)
+    assert np.isnan(result["I"][1:]).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_r0_and_endemic_levels(name):
+    case, model = CASES[name], model_of(name)
+    result = es.simulate(model, None, ["R0", *(f"{state}_endemic" for state in model.states)])
+    assert float(result["R0"]) == pytest.approx(case["R0"], rel=1e-12)
+
+    def preference(equilibrium):
+        return equilibrium["growth"] < 0, sum(equilibrium["state"][state] for state in case["infected"])
+
+    burnt_out = {"S": np.nan, "I": 0, "R": np.nan}
+    expected = max(case["equilibria"], key=preference)["state"] if "equilibria" in case else burnt_out
+    for state, level in expected.items():
+        np.testing.assert_allclose(result[f"{state}_endemic"], level, rtol=1e-9)
+
+
+def test_endemic_tuberculosis_against_omega():
+    result = es.sweep(es.load_model("svlit"), es.grid(omega=STUDY["omega"]), ["I_endemic"])
+    np.testing.assert_allclose(result["I_endemic"], STUDY["I_endemic"], rtol=1e-9)
+
+
+def test_elasticities_of_endemic_tuberculosis():
+    model = es.load_model("svlit")
+    for name, expected in STUDY["I_endemic_elasticity"].items():
+        values = model.parameters[name] * np.exp([-1e-5, 1e-5])
+        levels = es.sweep(model, es.grid(**{name: values}), ["I_endemic"])["I_endemic"].values
+        assert np.diff(np.log(levels))[0] / 2e-5 == pytest.approx(expected, abs=1e-6)
