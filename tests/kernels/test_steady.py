@@ -192,3 +192,16 @@ def test_numbers_do_not_depend_on_chunks_or_workers():
         for workers, size in [(1, 62), (2, 1)]
     ]
     xr.testing.assert_identical(*results)
+
+
+def test_measles_far_from_its_own_values():
+    # Where immigration outruns the losses, S grows without bound and no disease-free state exists.
+    model, rng = es.load_model("seir_measles"), np.random.default_rng(1)
+    draws = {name: value * 3 ** rng.uniform(-1, 0.6, 2000) for name, value in model.parameters.items()}
+    b, beta, p, mu, delta, alpha, gamma, m1, m2 = (
+        draws[name] for name in ["b", "beta", "p", "mu", "delta", "alpha", "gamma", "m1", "m2"]
+    )
+    susceptible = np.where(mu + m2 > m1, b * (1 - p) / (mu + m2 - m1), np.nan)
+    with pytest.warns(es.RunWarning, match="no stable disease-free state"):
+        r0, _ = steady(model, es.table(draws), "I")
+    close(r0, beta * susceptible * delta / (delta + mu + m2) / (gamma + mu + alpha + m2))

@@ -29,7 +29,9 @@ from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
 from episweep_kernels.steady.next_generation import early_mix
 from episweep_kernels.system import Flags, Floats
 
-_START = 1e-20  # of the population
+# Shares of the population. The later ones are for a gain that still falls towards no infection, as it
+# does for I^p with p < 1: its root can lie arbitrarily low.
+_STARTS = (1e-20, 1e-80, 1e-280)
 _NOISE = 1e-13  # in log(gain)
 _STEPS = 400
 
@@ -61,8 +63,11 @@ def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, root
         population += abs(amount)
     point, tangent = np.empty(n + 1), np.empty(n + 1)
     ahead, onward = np.empty(n + 1), np.empty(n + 1)
-    if not _start(field, laws, disease_free, occupied, _START * population, point, tangent):
-        return False
+    for start in _STARTS:
+        if not _start(field, laws, disease_free, occupied, start * population, point, tangent):
+            return False
+        if not (point[n] > 0.0 and tangent[n] > 1e-6):
+            break
 
     length = 12.0
     for _ in range(_STEPS):
@@ -90,7 +95,7 @@ def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, root
 
         level = total(field, point[:n], ENTRY) / population
         hopeless = point[n] > 0.0 and tangent[n] > 0.0 and (level > 4.0 or point[n] > 7.0)
-        if hopeless or not 0.1 * _START < level < 1e12:
+        if hopeless or not 0.1 * start < level < 1e12:
             return point[n] > 0.0 or level < 1.0
     return False
 

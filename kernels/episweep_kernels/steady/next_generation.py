@@ -62,6 +62,8 @@ def early_mix(field: Field, x: Floats, members: Indices) -> Floats:
     for a, i in enumerate(members):
         for b, j in enumerate(members):
             matrix[a, b] = -field.terms[REST, i, j] - field.terms[NEW, i, j] / (radius * (1.0 + 1e-6))
-    mix[m] = radius if factor(matrix, swaps) != 0 else math.nan
-    solve(matrix, swaps, mix)
+    mix[m] = math.nan
+    if factor(matrix, swaps) != 0:
+        solve(matrix, swaps, mix)
+        mix[m] = radius
     return mix
