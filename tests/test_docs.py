@@ -1,0 +1,50 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+
+import pytest
+from matplotlib import pyplot
+
+import episweep as es
+from episweep.command import main
+from reference import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
+def test_python_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    exec(code, {})
+    pyplot.close("all")
+    promised = re.findall(r"^print\(.*  # (.*?)…?$", code, re.MULTILINE)
+    printed = capsys.readouterr().out.splitlines()
+    assert [line[: len(start)] for line, start in zip(printed, promised, strict=True)] == promised
+
+
+def test_the_example_model(tmp_path):
+    (tmp_path / "seirs.toml").write_text(blocks(ROOT / "docs/writing-models.md", "toml")[0])
+    model = es.load_model(tmp_path / "seirs.toml", "distancing")
+    assert model.initial["S"] == 950
+    assert float(es.simulate(model, None, ["R0"])["R0"]) == pytest.approx(0.15 / 0.2)
+
+
+def test_the_example_study(tmp_path):
+    (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/studies.md", "toml")[0])
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
+    assert (tmp_path / "indices.indices.csv").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
