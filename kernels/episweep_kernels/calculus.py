@@ -1,6 +1,6 @@
 """Derivatives and rounding bounds, in forms that are safe to evaluate in floating point."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
 import sympy as sp
 
@@ -19,6 +19,14 @@ class Magnitude(sp.Function):
     @classmethod
     def eval(cls, x: sp.Expr) -> sp.Expr | None:
         return abs(x) if x.is_Number else None
+
+
+class Positive(sp.Function):
+    """max(x, 0), without the slow comparisons that `Max` attempts."""
+
+    @classmethod
+    def eval(cls, x: sp.Expr) -> sp.Expr | None:
+        return max(x, sp.S.Zero) if x.is_Number and x is not sp.nan else None
 
 
 def derivative(expression: sp.Expr, velocities: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
@@ -50,6 +58,8 @@ def _chain_rule(e: sp.Expr, changes: list[sp.Expr]) -> sp.Expr:
         first, others = e.args[0], e.func(*e.args[1:])
         lead = first - others if isinstance(e, sp.Max) else others - first
         return Select(lead, changes[0], changes[1] if len(changes) == 2 else _chain_rule(others, changes[1:]))
+    if isinstance(e, Select):
+        return Select(e.args[0], changes[1], changes[2])
     if isinstance(e, sp.Abs):
         return Select(e.args[0], changes[0], -changes[0])
     return e.fdiff() * changes[0]
@@ -60,3 +70,18 @@ def gross(expression: sp.Expr) -> sp.Expr:
     if expression.is_Add or expression.is_Mul:
         return expression.func(*map(gross, expression.args))
     return Magnitude(expression)
+
+
+def gains_and_losses(expression: sp.Expr, non_negative: Set[sp.Symbol]) -> tuple[sp.Expr, sp.Expr]:
+    """Two non-negative parts, whose difference is `expression` and whose sum is its `gross`."""
+    if expression in non_negative:
+        return expression, sp.S.Zero
+    if not (expression.is_Add or expression.is_Mul):
+        return Positive(expression), Positive(-expression)
+    (gain, loss), *others = (gains_and_losses(part, non_negative) for part in expression.args)
+    for up, down in others:
+        if expression.is_Add:
+            gain, loss = gain + up, loss + down
+        else:
+            gain, loss = gain * up + loss * down, gain * down + loss * up
+    return gain, loss

@@ -6,6 +6,9 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from episweep_kernels.compiler import CompactCompiler, once_per_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -13,14 +16,24 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Functions that Python never calls need no wrappers, which are slow to compile.
 _INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
-# Lane code allocates nothing, so it can do without reference counts. Of the fast-math flags only fused
-# multiply-adds gain anything, and some of the others hide NaN.
-_LANES = {"_nrt": False, "fastmath": {"contract"}}
+_COMPACT = _INTERNAL | {"pipeline_class": CompactCompiler}
+# Code that allocates nothing can do without reference counts, which are slow to compile and to run.
+_UNCOUNTED = {"_nrt": False}
+# Of the fast-math flags only fused multiply-adds gain anything, and some of the others hide NaN.
+_LANES = _UNCOUNTED | {"fastmath": {"contract"}}
 
 
 def compiled(function: Function) -> Function:
-    """A function for other compiled functions to call."""
-    return numba.njit(**_INTERNAL)(function)
+    """A function for other compiled functions to call. It neither makes nor returns an array.
+
+    It is inlined: Numba passes an array as seven words or more, which took 60% of the time of an R0.
+    """
+    return once_per_type(numba.njit(**_COMPACT, **_UNCOUNTED, forceinline=True)(function))
+
+
+def allocating(function: Function) -> Function:
+    """A function for other compiled functions to call, which may make arrays."""
+    return once_per_type(numba.njit(**_COMPACT, _nrt=True)(function))
 
 
 def spliced(function: Function) -> Function:
@@ -46,6 +59,12 @@ def entry_point(signature: Any, cache: bool) -> Callable[[Function], Function]:
     return numba.njit(signature, nogil=True, cache=cache, **_OPTIONS)
 
 
+def scalar_entry_point(signature: Any, cache: bool, allocates: bool) -> Callable[[Function], Function]:
+    """An `entry_point` to code that takes one run at a time."""
+    options = _OPTIONS | {"pipeline_class": CompactCompiler, "_nrt": allocates}
+    return numba.njit(signature, nogil=True, cache=cache, **options)
+
+
 def callback(pointers: int, cache: bool) -> Callable[[Function], Any]:
     """A C function of pointers to float64, for `call`."""
     signature = numba.void(*[numba.types.CPointer(numba.float64)] * pointers)
@@ -69,6 +88,21 @@ def call(typing_context: Any, address: Any, arrays: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(address, arrays), generate
+
+
+@intrinsic
+def square(typing_context: Any, cells: Any, size: Any) -> Any:
+    """square(cells, m) is an m-by-m matrix in the memory of `cells`, which must outlive it."""
+    matrix = numba.float64[:, ::1]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, width = context.make_array(matrix)(context, builder), values[1].type(8)
+        data = context.make_array(cells)(context, builder, values[0]).data
+        strides = [builder.mul(values[1], width), width]
+        populate_array(array, data, [values[1]] * 2, strides, width, meminfo=None)
+        return array._getvalue()
+
+    return matrix(cells, numba.intp), generate
 
 
 @inlined

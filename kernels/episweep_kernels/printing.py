@@ -4,7 +4,7 @@ from functools import reduce
 
 import sympy as sp
 
-from episweep_kernels.calculus import Magnitude, Select
+from episweep_kernels.calculus import Magnitude, Positive, Select
 
 _FUNCTIONS = {
     sp.exp: "math.exp",
@@ -34,6 +34,8 @@ def python(e: sp.Expr) -> str:
     arguments = [python(argument) for argument in e.args]
     if isinstance(e, Select):
         return "({1} if {0} >= 0.0 else {2})".format(*arguments)
+    if isinstance(e, Positive):
+        return f"larger({arguments[0]}, 0.0)"
     if e.func in _EXTREMES:
         return reduce(lambda a, b: f"{_EXTREMES[e.func]}({a}, {b})", arguments)
     return f"{_FUNCTIONS[e.func]}({arguments[0]})"

@@ -1,10 +1,21 @@
 """R0 and equilibria for batches of runs.
 
-Only the rates and their Jacobian are generated from the model. The solver is ordinary Numba code that
-calls them by address, so it is compiled once for all models.
+Only the rates and their Jacobian are generated from the model. The solvers, `algebra` and `search`, are
+ordinary Numba code that calls them by address, so each is compiled once for all models.
 """
 
-from episweep_kernels.steady.solver import Levels, SteadySolver, build_steady_solver
+from episweep_kernels.steady.census import Findings, Regime
+from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNSTABLE
+from episweep_kernels.steady.solver import SteadySolver, build_steady_solver
 from episweep_kernels.steady.source import Infection
 
-__all__ = ["Infection", "Levels", "SteadySolver", "build_steady_solver"]
+__all__ = [
+    "NEUTRAL",
+    "STABLE",
+    "UNSTABLE",
+    "Findings",
+    "Infection",
+    "Regime",
+    "SteadySolver",
+    "build_steady_solver",
+]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep_kernels.jit import compiled
+from episweep_kernels.jit import allocating, compiled
 from episweep_kernels.steady.field import INFECTED, SUSCEPTIBLE, TALLY, Field, evaluate, term
 from episweep_kernels.steady.linear import assign, dot, largest
 from episweep_kernels.system import Flags, Floats
@@ -26,7 +26,7 @@ class Laws(NamedTuple):
     totals: Floats
 
 
-@compiled
+@allocating
 def find_laws(field: Field, x: Floats, without: int) -> Laws:
     """The totals that the flow keeps at their values at x, while states with a role in `without` are 0."""
     n = len(x)
@@ -58,8 +58,9 @@ def find_laws(field: Field, x: Floats, without: int) -> Laws:
 
 @compiled
 def hold(laws: Laws, i: int, value: float) -> None:
-    """Fix the free state i at a value."""
+    """Fix state i at a value, in place of any law of its own."""
     for k in range(len(laws.bound)):
+        laws.weights[i, k] = 0.0
         laws.totals[k] -= laws.weights[k, i] * value
         laws.weights[k, i] = 0.0
     laws.bound[i], laws.weights[i, i], laws.totals[i] = True, 1.0, value
@@ -78,7 +79,7 @@ def set_totals(laws: Laws, x: Floats) -> None:
         laws.totals[i] = dot(laws.weights[i], x)
 
 
-@compiled
+@allocating
 def restore_totals(field: Field, laws: Laws, x: Floats) -> None:
     """Bring x to the laws' totals, through the susceptible states in proportion where a law has any."""
     n = len(x)
@@ -102,7 +103,7 @@ def restore_totals(field: Field, laws: Laws, x: Floats) -> None:
             return
 
 
-@compiled
+@allocating
 def _sample_directions(field: Field, n: int, without: int) -> Floats:
     """Columns of rates and of the Jacobian at scattered states. A conserved total is normal to them all."""
     directions = np.zeros((n, len(_PROBES) * (n + 1)))
@@ -122,7 +123,7 @@ def _sample_directions(field: Field, n: int, without: int) -> Floats:
     return directions
 
 
-@compiled
+@allocating
 def _null_combinations(directions: Floats) -> Floats:
     """The combinations of rows that vanish, by elimination with full pivoting."""
     n, m = directions.shape

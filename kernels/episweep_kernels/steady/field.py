@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_kernels.jit import call, compiled
+from episweep_kernels.jit import allocating, call, compiled, spliced
+from episweep_kernels.steady.linear import Indices, Scratch, assign, largest
 from episweep_kernels.system import Floats
 
 # The bits of `Field.roles`.
@@ -21,13 +22,21 @@ NEW, REST = 0, 1
 
 class Field(NamedTuple):
     address: int
-    dgeev: int
     parameters: Floats
     roles: NDArray[np.int8]
+    carriers: Indices
+    """The infected states that are not tallies."""
     scale: float
     """The size of the largest compartment."""
+    scratch: Scratch
     terms: Floats
     """[NEW or REST, i, j] is that part of rate i differentiated by state j; the part itself if j = n."""
+
+
+@spliced
+def at_run(field: Field, parameters: Floats, initial: Floats, terms: Floats) -> Field:
+    scale = largest(initial) or 1.0
+    return Field(field.address, parameters, field.roles, field.carriers, scale, field.scratch, terms)
 
 
 @compiled
@@ -46,23 +55,26 @@ def evaluate_limit(field: Field, x: Floats) -> None:
     """`evaluate`, but a derivative that comes out as 0·∞ is taken as the empty infected states near 0."""
     terms, n = field.terms, len(x)
     evaluate(field, x)
-    cells = terms.reshape(terms.size)
-    defined = True
-    for cell in range(len(cells)):
-        defined &= cells[cell] == cells[cell]
-    if defined:
-        return
-    near = np.empty((2, len(cells)))
-    nudged = np.empty(n)
-    for k, offset in enumerate((1e-75, 1e-150)):
+    for part in range(2):
         for i in range(n):
-            nudged[i] = offset if field.roles[i] & INFECTED and x[i] == 0.0 else x[i]
+            for j in range(n):
+                if math.isnan(terms[part, i, j]):
+                    _take_limits(field, x)
+                    return
+
+
+@allocating
+def _take_limits(field: Field, x: Floats) -> None:
+    n, cells = len(x), field.terms.reshape(field.terms.size)
+    near, nudged = np.empty((2, len(cells))), np.empty(n)
+    for k in range(2):
+        for i in range(n):
+            nudged[i] = 1e-75 ** (k + 1) if field.roles[i] & INFECTED and x[i] == 0.0 else x[i]
         evaluate(field, nudged)
-        for cell in range(len(cells)):
-            near[k, cell] = cells[cell]
+        assign(near[k], cells)
     evaluate(field, x)
     for cell in range(len(cells)):
-        if cells[cell] != cells[cell] and cell % (n + 1) != n:
+        if math.isnan(cells[cell]) and cell % (n + 1) != n:
             close, closer = near[0, cell], near[1, cell]
             if abs(closer - close) <= 1e-12 * abs(close):
                 cells[cell] = closer
@@ -92,3 +104,25 @@ def total(field: Field, x: Floats, role: int) -> float:
         if field.roles[i] & role:
             amount += x[i]
     return amount
+
+
+@compiled
+def burden(field: Field, x: Floats) -> float:
+    """The number infected."""
+    amount = 0.0
+    for i in field.carriers:
+        amount += x[i]
+    return amount
+
+
+@compiled
+def stays_disease_free(field: Field) -> bool:
+    """At the state last evaluated. False if infection arrives from imports, or from an uninfected state."""
+    n = len(field.roles)
+    for i in field.carriers:
+        for j in range(n + 1):
+            if j == n or not field.roles[j] & INFECTED:
+                inflow = term(field.terms, i, j)
+                if abs(inflow) > 0.0 or (j == n and math.isnan(inflow)):
+                    return False
+    return True

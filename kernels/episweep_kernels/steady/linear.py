@@ -1,6 +1,7 @@
 """Dense linear algebra at the sizes of a compartmental model."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,18 @@ from episweep_kernels.jit import call, compiled
 from episweep_kernels.system import Floats
 
 Indices = NDArray[np.int64]
+
+
+class Scratch(NamedTuple):
+    """Room for matrices of up to n + 1 rows, so that what is done for every run allocates nothing."""
+
+    dgeev: int
+    """The address of LAPACK's routine for eigenvalues."""
+    first: Floats
+    second: Floats
+    vectors: Floats
+    swaps: Indices
+    integers: NDArray[np.int32]
 
 
 @compiled
@@ -30,8 +43,8 @@ def dot(a: Floats, b: Floats) -> float:
 def largest(values: Floats) -> float:
     """The largest magnitude; infinite if any value is NaN."""
     top = 0.0
-    for i in range(len(values)):
-        top = max(top, abs(values[i])) if values[i] == values[i] else math.inf
+    for value in values.flat:
+        top = max(top, abs(value)) if value == value else math.inf
     return top
 
 
@@ -83,22 +96,29 @@ def solve(lu: Floats, swaps: Indices, b: Floats) -> None:
 
 
 @compiled
-def abscissa(dgeev: int, a: Floats) -> float:
-    """The largest real part of the eigenvalues of `a`, which is overwritten. NaN if LAPACK cannot tell."""
-    n = len(a)
-    if largest(a.reshape(n * n)) == math.inf:
+def find_eigenvalues(scratch: Scratch, a: Floats) -> bool:
+    """Put the real and imaginary parts into the first two `scratch.vectors`. `a` is overwritten."""
+    n, vectors, integers = len(a), scratch.vectors, scratch.integers
+    if largest(a) == math.inf:
+        return False
+    if n == 1:
+        vectors[0, 0], vectors[1, 0] = a[0, 0], 0.0
+        return True
+    integers[0], integers[1], integers[2] = n, vectors[2:].size, ord("N") * 0x01010101
+    size, length, no, failed = integers[0:], integers[1:], integers[2:], integers[3:]
+    real, imaginary, work = vectors[0], vectors[1], vectors[2]
+    call(
+        scratch.dgeev, (no, no, size, a, size, real, imaginary, work, size, work, size, work, length, failed)
+    )
+    return failed[0] == 0
+
+
+@compiled
+def spectral_radius(scratch: Scratch, a: Floats) -> float:
+    """`a` is overwritten. NaN if LAPACK cannot tell."""
+    if not find_eigenvalues(scratch, a):
         return math.nan
-    if n <= 1:
-        return a[0, 0] if n else -math.inf
-    space = np.empty(10 * n)
-    real, imaginary, work = space[:n], space[n:], space[2 * n :]
-    integers = np.empty(3, np.int32)
-    integers[0], integers[1] = n, 8 * n
-    size, length, failed = integers[0:], integers[1:], integers[2:]
-    no = np.empty(1, np.uint8)
-    no[0] = ord("N")
-    call(dgeev, (no, no, size, a, size, real, imaginary, work, size, work, size, work, length, failed))
-    top = -math.inf
-    for i in range(n):
-        top = max(top, real[i])
-    return math.nan if failed[0] else top
+    radius = 0.0
+    for i in range(len(a)):
+        radius = max(radius, math.hypot(scratch.vectors[0, i], scratch.vectors[1, i]))
+    return radius

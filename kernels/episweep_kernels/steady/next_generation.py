@@ -4,20 +4,24 @@ import math
 
 import numpy as np
 
-from episweep_kernels.jit import compiled
+from episweep_kernels.jit import allocating, compiled, square
 from episweep_kernels.steady.field import ENTRY, NEW, REST, Field, evaluate_limit
-from episweep_kernels.steady.linear import Indices, abscissa, factor, largest, solve
+from episweep_kernels.steady.linear import Indices, factor, solve, spectral_radius
 from episweep_kernels.system import Floats
 
 
 @compiled
-def reproduction_number(field: Field, x: Floats, members: Indices) -> float:
-    """Over the infected states in `members`. NaN unless F is non-negative and V a non-singular M-matrix."""
-    evaluate_limit(field, x)
-    terms, m = field.terms, len(members)
-    v, swaps, column = np.empty((m, m)), np.empty(m, np.int64), np.ones(m)
-    unbounded = False
+def reproduction_number(field: Field, members: Indices) -> float:
+    """Over the infected `members`, at the state last evaluated.
+
+    NaN unless F is non-negative and V is a non-singular M-matrix.
+    """
+    terms, scratch, m = field.terms, field.scratch, len(members)
+    v, swaps, column = square(scratch.first, m), scratch.swaps, scratch.vectors[0]
+    unbounded, entries = False, 0
     for a, i in enumerate(members):
+        column[a] = 1.0
+        entries += field.roles[i] & ENTRY != 0
         rounding = 1e-13 * abs(terms[REST, i, i])
         for b, j in enumerate(members):
             v[a, b] = -terms[REST, i, j]
@@ -27,29 +31,36 @@ def reproduction_number(field: Field, x: Floats, members: Indices) -> float:
     if factor(v, swaps) == 0:
         return math.nan
     solve(v, swaps, column)
-    for stay in column:  # With these signs, V is an M-matrix just if V⁻¹ takes a positive vector to one.
-        if not 0.0 < stay < math.inf:
+    for a in range(m):  # With these signs, V is an M-matrix just if V⁻¹ takes a positive vector to one.
+        if not 0.0 < column[a] < math.inf:
             return math.nan
     if unbounded:  # as for I^p with p < 1
         return math.inf
 
     # The rows of F that are zero add only zero eigenvalues.
-    entries = [a for a in range(m) if field.roles[members[a]] & ENTRY]
-    offspring = np.zeros((len(entries), len(entries)))
-    for parent, source in enumerate(entries):
-        for a in range(m):
-            column[a] = 1.0 if a == source else 0.0
-        solve(v, swaps, column)
-        for child, target in enumerate(entries):
-            for b in range(m):
-                offspring[child, parent] += terms[NEW, members[target], members[b]] * column[b]
-    if largest(offspring.reshape(offspring.size)) == 0.0:
-        return 0.0
-    # A non-negative matrix has its spectral radius as its rightmost eigenvalue.
-    return abscissa(field.dgeev, offspring)
+    offspring, parent = square(scratch.second, entries), 0
+    for source in members:
+        if field.roles[source] & ENTRY:
+            for a, i in enumerate(members):
+                column[a] = 1.0 if i == source else 0.0
+            solve(v, swaps, column)
+            child = 0
+            for target in members:
+                if field.roles[target] & ENTRY:
+                    offspring[child, parent] = 0.0
+                    for b, j in enumerate(members):
+                        offspring[child, parent] += terms[NEW, target, j] * column[b]
+                    child += 1
+            parent += 1
+    if entries > 2:
+        return spectral_radius(scratch, offspring)
+    if entries < 2:
+        return offspring[0, 0] if entries else 0.0
+    mean, spread = 0.5 * (offspring[0, 0] + offspring[1, 1]), 0.5 * (offspring[0, 0] - offspring[1, 1])
+    return mean + math.sqrt(max(spread * spread + offspring[0, 1] * offspring[1, 0], 0.0))
 
 
-@compiled
+@allocating
 def early_mix(field: Field, x: Floats, members: Indices) -> Floats:
     """The proportions of the infected `members` in an infection that just sustains itself near x.
 
@@ -57,7 +68,8 @@ def early_mix(field: Field, x: Floats, members: Indices) -> Floats:
     gives it. The result is followed by that eigenvalue.
     """
     m = len(members)
-    radius = reproduction_number(field, x, members)
+    evaluate_limit(field, x)
+    radius = reproduction_number(field, members)
     matrix, swaps, mix = np.empty((m, m)), np.empty(m, np.int64), np.ones(m + 1)
     for a, i in enumerate(members):
         for b, j in enumerate(members):

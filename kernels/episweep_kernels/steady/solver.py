@@ -1,83 +1,213 @@
-"""The Python side of the steady-state solver: arrays in, arrays out."""
+"""The Python side of the steady-state solver: arrays in, arrays out, each with a row per run."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import sympy as sp
 from numba.extending import get_cython_function_address
 
 from episweep_kernels.cache import load
-from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY
-from episweep_kernels.steady.source import Infection, emit_source
-from episweep_kernels.system import Floats, Statuses, System
+from episweep_kernels.calculus import derivative
+from episweep_kernels.evaluation import evaluate
+from episweep_kernels.steady.algebra.batch import Form, decide_batch, make_room
+from episweep_kernels.steady.algebra.tables import Algebra, derive_algebra
+from episweep_kernels.steady.census import Census, Findings
+from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY, Field
+from episweep_kernels.steady.linear import Indices, Scratch
+from episweep_kernels.steady.probe import examine_batch, linearise_batch
+from episweep_kernels.steady.search.batch import Search, search_batch
+from episweep_kernels.steady.source import Infection, flows_source, terms_source
+from episweep_kernels.system import Flags, Floats, Statuses, System
 from episweep_kernels.templating import render
 
-
-@dataclass(frozen=True)
-class Levels:
-    """`endemic` has a row per quantity; the last axis follows the runs."""
-
-    r0: Floats
-    r0_status: Statuses
-    endemic: Floats
-    endemic_status: Statuses
+MOST_EQUILIBRIA = 2048
+# The most faces of the orthant, and the starts on each.
+_QUICK, _THOROUGH = (32, 3), (1024, 200)
 
 
 @dataclass(frozen=True)
 class SteadySolver:
-    source: str
-    roles: tuple[int, ...]
-    origins: tuple[frozenset[int], ...]
-    quantities: tuple[sp.Expr, ...]
+    """Algebra decides the runs that it can, and a search the rest. Each is compiled when first needed."""
+
+    system: System
+    infection: Infection
+    endemic: bool
+    """Whether more than R0 is wanted."""
+
+    def __call__(self, parameters: Floats, initial: Floats, declared: Floats | None) -> Findings:
+        """`declared` is the disease-free state that the model gives, NaN where it leaves a state open."""
+        findings = _blank(*initial.shape)
+        if declared is None and self._algebra is not None:
+            self._decide(self._algebra, parameters, initial, findings)
+        if (left := np.flatnonzero(np.isnan(findings.r0))).size:
+            searched = _blank(len(left), initial.shape[1])
+            self._search(
+                parameters[left], initial[left], None if declared is None else declared[left], searched
+            )
+            for whole, part in zip(findings, searched, strict=True):
+                np.asarray(whole)[left] = part
+        return findings
+
+    def survey(self, parameters: Floats, initial: Floats, declared: Floats | None) -> tuple[Floats, bool]:
+        """Every equilibrium of a single run that can be found, and whether that is certain to be all."""
+        if self._algebra is not None:
+            census, complete = self._decide(self._algebra, parameters, initial, _blank(*initial.shape))
+            if complete[0]:
+                return census.states[: census.size[0]], True
+        census = self._search(parameters, initial, declared, _blank(*initial.shape), thorough=True)
+        return census.states[: census.size[0]], False
+
+    def linearise(self, parameters: Floats, states: Floats) -> Floats:
+        """Each run's `Field.terms`."""
+        field = self._field()
+        terms = np.zeros((len(states), *field.terms.shape))
+        _entry(linearise_batch)(field, _table(parameters), _table(states), terms)
+        return terms
+
+    def examine(
+        self, parameters: Floats, initial: Floats, states: Floats, healthy: Flags | bool = False
+    ) -> tuple[Floats, Statuses]:
+        """Each run's `Laws.weights` and its stability at a state; both without infection where `healthy`."""
+        runs, n = states.shape
+        weights, verdicts = np.zeros((runs, n, n)), np.empty(runs, np.int8)
+        batch = tuple(map(_table, (parameters, initial, states)))
+        _entry(examine_batch)(self._field(), batch, np.full(runs, healthy), weights, verdicts)
+        return weights, verdicts
 
     def compile(self) -> None:
         load(self.source)
-        load(_entry_source())
-        _dgeev()
+        _entry(search_batch if self._algebra is None else decide_batch)
 
-    def __call__(self, parameters: Floats, initial: Floats, disease_free: Floats) -> Levels:
-        """Each argument has a column per run. `disease_free` is NaN where it is left to the solver."""
-        model, (n, runs) = load(self.source), initial.shape
-        r0, endemic = np.full(runs, np.nan), np.full((runs, len(self.quantities)), np.nan)
-        status = np.zeros((runs, 2), np.int8)
-        load(_entry_source()).solve(
-            (model.terms.address, model.quantities.address, _dgeev()),
-            (np.array(self.roles, np.int8), np.array([[j in row for j in range(n)] for row in self.origins])),
-            tuple(np.array(values.T, float, order="C") for values in (parameters, initial, disease_free)),
-            (r0, endemic, status),
+    @cached_property
+    def source(self) -> str:
+        return _terms_source(self.system, self.infection)
+
+    @cached_property
+    def tallies(self) -> frozenset[int]:
+        """The states on which no rate depends, other than those of further tallies."""
+        live = dict(zip(self.system.states, self.system.rates, strict=True))
+        while unread := live.keys() - {symbol for rate in live.values() for symbol in rate.free_symbols}:
+            live = {state: rate for state, rate in live.items() if state not in unread}
+        return frozenset(i for i, state in enumerate(self.system.states) if state not in live)
+
+    @cached_property
+    def carriers(self) -> Indices:
+        """The infected states that are not tallies."""
+        flags = enumerate(self.infection.infected)
+        return np.array([i for i, infected in flags if infected and i not in self.tallies], np.int64)
+
+    def _decide(
+        self, algebra: Algebra, parameters: Floats, initial: Floats, findings: Findings
+    ) -> tuple[Census, Flags]:
+        runs, n = initial.shape
+        symbols = self.system.parameters + self.system.states
+        columns = {s.name: column for s, column in zip(symbols, [*parameters.T, *initial.T], strict=True)}
+        constants = np.empty((len(algebra.constants), runs))
+        for row, constant in zip(constants, algebra.constants, strict=True):
+            row[:] = evaluate(constant, columns)
+        laws, resting, healthy = (
+            algebra.holding(n, held) for held in ((), self.tallies, {*self.tallies, *self.carriers})
         )
-        return Levels(r0, status[:, 0], endemic.T, status[:, 1])
+        form = Form(algebra.tables, laws, resting, healthy, self.endemic)
+        batch, census, complete = (
+            (_table(parameters), _table(initial), constants),
+            _census(n),
+            np.zeros(runs, bool),
+        )
+        descent = make_room(form.tables, len(constants), n)
+        _entry(decide_batch)(self._field(), batch, form, descent, census, findings, complete)
+        return census, complete
+
+    def _search(
+        self,
+        parameters: Floats,
+        initial: Floats,
+        declared: Floats | None,
+        findings: Findings,
+        thorough: bool = False,
+    ) -> Census:
+        n = initial.shape[1]
+        search = Search(
+            load(self._flows_source).fill.address if self.endemic else 0,
+            np.array([[j in row for j in range(n)] for row in self.infection.origins]),
+            self.endemic,
+            thorough or not self._is_linear_without_infection,
+            *(_THOROUGH if thorough else _QUICK),
+        )
+        batch = parameters, initial, np.full(initial.shape, np.nan) if declared is None else declared
+        census = _census(n)
+        _entry(search_batch)(self._field(), tuple(map(_table, batch)), search, census, findings)
+        return census
+
+    def _field(self) -> Field:
+        n = len(self.system.states)
+        first, second = np.empty((2, n * n))
+        integers = np.zeros(n, np.int64), np.zeros(4, np.int32)
+        scratch = Scratch(_dgeev(), first, second, np.empty((12, n + 1)), *integers)
+        address = load(self.source).fill.address
+        return Field(address, np.empty(0), self._roles, self.carriers, 1.0, scratch, np.zeros((2, n, n + 1)))
+
+    @cached_property
+    def _roles(self) -> Any:
+        infection = self.infection
+        roles = [
+            INFECTED * infection.infected[i]
+            | ENTRY * (infection.new_infections[i] != 0)
+            | SUSCEPTIBLE * infection.susceptible[i]
+            | SIGNED * (state in self.system.signed)
+            | TALLY * (i in self.tallies)
+            for i, state in enumerate(self.system.states)
+        ]
+        return np.array(roles, np.int8)
+
+    @cached_property
+    def _algebra(self) -> Algebra | None:
+        infected = {i for i, flag in enumerate(self.infection.infected) if flag}
+        return derive_algebra(self.system, infected, self.tallies, self.endemic)
+
+    @cached_property
+    def _flows_source(self) -> str:
+        return flows_source(self.system)
+
+    @cached_property
+    def _is_linear_without_infection(self) -> bool:
+        """Then there is no second isolated disease-free state to look for."""
+        states = self.system.states
+        empty = {
+            state: sp.S.Zero for state, flag in zip(states, self.infection.infected, strict=True) if flag
+        }
+        motion = {state: sp.Dummy() for state in states}
+        slopes = (derivative(rate.xreplace(empty), motion) for rate in self.system.rates)
+        return not any(slope.free_symbols & set(states) for slope in slopes)
 
 
-@lru_cache(maxsize=64)
-def build_steady_solver(
-    system: System, infection: Infection, quantities: tuple[sp.Expr, ...]
-) -> SteadySolver:
-    """A solver for R0, and for the value of each of `quantities` at the endemic equilibrium."""
-    tallies = _tallies(system)
-    roles = tuple(
-        INFECTED * infection.infected[i]
-        | ENTRY * (infection.new_infections[i] != 0)
-        | SUSCEPTIBLE * infection.susceptible[i]
-        | SIGNED * (state in system.signed)
-        | TALLY * (state in tallies)
-        for i, state in enumerate(system.states)
-    )
-    return SteadySolver(emit_source(system, infection, quantities), roles, infection.origins, quantities)
+build_steady_solver = lru_cache(maxsize=64)(SteadySolver)
+_terms_source = lru_cache(maxsize=64)(terms_source)
 
 
-def _tallies(system: System) -> set[sp.Symbol]:
-    """The states on which no rate depends, other than those of further tallies."""
-    live = dict(zip(system.states, system.rates, strict=True))
-    while unread := live.keys() - {symbol for rate in live.values() for symbol in rate.free_symbols}:
-        live = {state: rate for state, rate in live.items() if state not in unread}
-    return set(system.states) - live.keys()
+def _blank(runs: int, n: int) -> Findings:
+    r0, disease_free, settled = (np.full((runs, *shape), np.nan) for shape in ((), (n,), (2, n)))
+    return Findings(r0, disease_free, settled, np.full(runs, np.nan, np.float32))
+
+
+def _census(n: int) -> Census:
+    return Census(np.empty((MOST_EQUILIBRIA, n)), np.empty(MOST_EQUILIBRIA, np.int8), np.zeros(1, np.int64))
+
+
+def _table(values: Floats) -> Floats:
+    return np.require(values, float, ["C", "W"])
 
 
 @cache
-def _entry_source() -> str:
-    return render("entry")
+def _entry(function: Callable[..., None]) -> Callable[..., None]:
+    """The function, callable from Python and cached on disk."""
+    arguments = ", ".join(inspect.signature(function).parameters)
+    names = {"module": function.__module__, "name": function.__name__, "arguments": arguments}
+    return load(render("entry", allocates=function is not decide_batch, **names)).enter
 
 
 @cache

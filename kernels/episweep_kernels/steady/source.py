@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from episweep_kernels.calculus import derivative
+from episweep_kernels.calculus import derivative, gains_and_losses
 from episweep_kernels.lowering import Constants, share_subexpressions
 from episweep_kernels.system import System, numbered
 from episweep_kernels.templating import render
@@ -24,30 +24,37 @@ class Infection:
     susceptible: tuple[bool, ...]
 
 
-def emit_source(system: System, infection: Infection, quantities: Sequence[sp.Expr]) -> str:
-    states = numbered("y", len(system.states))
-    # The layout of `Field.terms`: for each part and state, the derivatives and then the rate.
+def terms_source(system: System, infection: Infection) -> str:
+    """Fills `Field.terms`: for each part and state, the derivatives and then the rate."""
+    states, constants = numbered("y", len(system.states)), _constants(system)
     terms = [
-        term
+        constants.hoist(term)
         for rate in system.anonymous(infection.new_infections + infection.transitions)
         for term in (*(derivative(rate, {state: sp.S.One}) for state in states), rate)
     ]
-    functions = {"terms": terms, "quantities": system.anonymous(quantities)}
-    parameters = numbered("p", len(system.parameters))
-    return render(
-        "callbacks",
-        states=range(len(states)),
-        parameters=range(len(parameters)),
-        functions={name: _lower(expressions, parameters) for name, expressions in functions.items()},
-    )
+    return _callback(system, terms, constants)
 
 
-def _lower(expressions: Sequence[sp.Expr], parameters: Sequence[sp.Symbol]) -> dict[str, object]:
+def flows_source(system: System) -> str:
+    """Fills an array with each rate's gains and losses in turn."""
+    constants = _constants(system)
+    non_negative = set(system.anonymous(set(system.states) - system.signed))
+    rates = map(constants.hoist, system.anonymous(system.rates))
+    return _callback(system, [part for e in rates for part in gains_and_losses(e, non_negative)], constants)
+
+
+def _constants(system: System) -> Constants:
     # Hoisting collects like terms, so births b*N and deaths mu*N cancel exactly where b = mu.
-    constants = Constants(parameters)
-    cells = {cell: constants.hoist(e) for cell, e in enumerate(expressions) if e != 0}
-    return {
-        "cells": list(cells),
-        "body": share_subexpressions(list(cells.values())),
-        "constants": share_subexpressions(list(constants.symbols), prefix="k"),
-    }
+    return Constants(numbered("p", len(system.parameters)))
+
+
+def _callback(system: System, expressions: Sequence[sp.Expr], constants: Constants) -> str:
+    cells = {cell: e for cell, e in enumerate(expressions) if e != 0}
+    return render(
+        "callback",
+        states=range(len(system.states)),
+        parameters=range(len(system.parameters)),
+        cells=list(cells),
+        body=share_subexpressions(list(cells.values())),
+        constants=share_subexpressions(list(constants.symbols), prefix="k"),
+    )

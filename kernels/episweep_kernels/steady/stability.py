@@ -2,53 +2,76 @@
 
 import math
 
-import numpy as np
-
-from episweep_kernels.jit import compiled
+from episweep_kernels.jit import compiled, square
 from episweep_kernels.steady.conservation import Laws
-from episweep_kernels.steady.field import Field, evaluate_limit, term
-from episweep_kernels.steady.linear import abscissa, largest
+from episweep_kernels.steady.field import NEW, REST, Field, term
+from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNSTABLE, hurwitz_verdict
+from episweep_kernels.steady.linear import factor, largest, spectral_radius
 from episweep_kernels.system import Floats
 
-STABLE, NEUTRAL, UNSTABLE = -1, 0, 1
+_MOST_FOR_HURWITZ = 9  # Beyond this, rounding nearly always leaves its verdict open.
 
 
 @compiled
-def stability(field: Field, laws: Laws, x: Floats) -> int:
-    """NEUTRAL where the leading eigenvalue's real part is lost in rounding."""
-    jacobian = reduced_jacobian(field, laws, x)
-    rounding = 1e-15 * len(x) * largest(jacobian.reshape(jacobian.size))
-    if rounding == math.inf:
-        return UNSTABLE
-    if _gershgorin_bound(jacobian) < -rounding:
+def stability(field: Field, laws: Laws) -> int:
+    """At the state last evaluated. NEUTRAL where the leading eigenvalue's real part is lost in rounding."""
+    scratch, m = field.scratch, 0
+    for bound in laws.bound:
+        m += not bound
+    jacobian = square(scratch.first, m)
+    _reduce(field, laws, 0.0, jacobian)
+    if _is_dominated(jacobian):
         return STABLE
-    growth = abscissa(field.dgeev, jacobian)
-    return STABLE if growth < -rounding else NEUTRAL if growth <= rounding else UNSTABLE
+    verdict = hurwitz_verdict(jacobian, scratch.vectors) if m <= _MOST_FOR_HURWITZ else NEUTRAL
+    if verdict != NEUTRAL:
+        return verdict
+    if largest(jacobian) == math.inf:
+        return UNSTABLE
+
+    rounding, doubtful = 4e-15 * m * spectral_radius(scratch, jacobian), 0
+    for real in scratch.vectors[0, :m]:
+        if real > rounding:
+            return UNSTABLE
+        doubtful += not real < -rounding
+    if doubtful != 1:
+        return NEUTRAL if doubtful else STABLE
+    # One real eigenvalue is too small to see beside the others. The determinant still shows its sign.
+    votes = 0
+    for shift in (-1e-12, 1e-12):
+        _reduce(field, laws, shift, jacobian)
+        votes += factor(jacobian, scratch.swaps) * (-1 if m % 2 else 1)
+    return STABLE if votes == 2 else UNSTABLE if votes == -2 else NEUTRAL
 
 
 @compiled
-def reduced_jacobian(field: Field, laws: Laws, x: Floats) -> Floats:
-    """The Jacobian of the free states, with the bound ones following their laws."""
-    evaluate_limit(field, x)
-    free = [i for i in range(len(x)) if not laws.bound[i]]
-    jacobian = np.empty((len(free), len(free)))
-    for row, i in enumerate(free):
-        for column, j in enumerate(free):
-            entry = term(field.terms, i, j)
-            for k in range(len(x)):
+def _reduce(field: Field, laws: Laws, shift: float, jacobian: Floats) -> None:
+    """The Jacobian of the free states, the bound ones following their laws. `shift` moves its diagonal."""
+    terms, n, row = field.terms, len(laws.bound), 0
+    for i in range(n):
+        if laws.bound[i]:
+            continue
+        column = 0
+        for j in range(n):
+            if laws.bound[j]:
+                continue
+            entry = term(terms, i, j)
+            for k in range(n if len(jacobian) < n else 0):
                 if laws.weights[k, j] != 0.0:
-                    entry -= term(field.terms, i, k) * laws.weights[k, j]
+                    entry -= term(terms, i, k) * laws.weights[k, j]
             jacobian[row, column] = entry
-    return jacobian
+            column += 1
+        if shift != 0.0:
+            jacobian[row, row] += shift * (abs(terms[NEW, i, i]) + abs(terms[REST, i, i]))
+        row += 1
 
 
 @compiled
-def _gershgorin_bound(a: Floats) -> float:
-    """No eigenvalue lies right of this. It settles most disease-free systems without LAPACK."""
-    bound = -math.inf
+def _is_dominated(a: Floats) -> bool:
+    """Whether each column's diagonal outweighs the rest, which keeps Gershgorin's discs left of 0."""
     for j in range(len(a)):
-        reach = 0.0
+        others = 0.0
         for i in range(len(a)):
-            reach += a[i, j] if i == j else abs(a[i, j])
-        bound = max(bound, reach)
-    return bound
+            others += abs(a[i, j]) if i != j else 0.0
+        if not others * (1.0 + 1e-12) < -a[j, j]:
+            return False
+    return True

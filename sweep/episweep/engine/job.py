@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan
-from episweep.model.evaluation import evaluate
-from episweep.model.infection import split_infection
+from episweep.model.runs import steady_solver
 from episweep_kernels.integration import Integrator, Watch, build_integrator
-from episweep_kernels.steady import SteadySolver, build_steady_solver
+from episweep_kernels.status import Status
+from episweep_kernels.steady import Findings, SteadySolver
+from episweep_kernels.system import Statuses
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -32,9 +33,8 @@ class Job:
                 peaks=_expressions(plan.of_kind(Kind.PEAK, Kind.PEAK_TIME)),
             )
             self.integrator = build_integrator(model.system, watch, plan.timing.solver.dt is not None)
-        if plan.of_kind(Kind.R0, Kind.ENDEMIC):
-            quantities = _expressions(plan.of_kind(Kind.ENDEMIC))
-            self.steady = build_steady_solver(model.system, split_infection(model), quantities)
+        if any(output.kind.is_steady for output in plan.outputs):
+            self.steady = steady_solver(model, endemic=bool(plan.of_kind(Kind.ENDEMIC, Kind.REGIME)))
 
     @property
     def kernels(self) -> list[Integrator | SteadySolver]:
@@ -42,14 +42,13 @@ class Job:
 
     def run(self, start: int, stop: int) -> Arrays:
         """Each output, and `status`, with the runs along the first axis."""
-        plan, model, runs = self.plan, self.plan.model, stop - start
-        values = plan.values(start, stop)
-        parameters = _stack([values[name] for name in model.parameters], runs)
-        initial = _stack([values[model.initial_name(state)] for state in model.states], runs)
+        plan, runs = self.plan, self.plan.runs(start, stop)
         found: dict[Kind, dict[sp.Expr, NDArray[Any]]] = {}
         statuses = []
         if self.integrator is not None and plan.timing is not None:
-            paths = self.integrator(parameters, initial, plan.timing.times, plan.timing.stepping)
+            paths = self.integrator(
+                runs.parameters.T, runs.initial.T, plan.timing.times, plan.timing.stepping
+            )
             watch = self.integrator.watch
             found[Kind.TRAJECTORY] = dict(zip(watch.saved, paths.saved, strict=True))
             found[Kind.FINAL] = dict(zip(watch.finals, paths.finals, strict=True))
@@ -58,11 +57,12 @@ class Job:
             found[Kind.PEAK_TIME] = dict(zip(watch.peaks, paths.peak_times, strict=True))
             statuses.append(paths.status)
         if self.steady is not None:
-            declared = [evaluate(model.disease_free.get(state, sp.nan), values) for state in model.states]
-            levels = self.steady(parameters, initial, _stack(declared, runs))
-            found[Kind.R0] = dict.fromkeys(_expressions(plan.of_kind(Kind.R0)), levels.r0)
-            found[Kind.ENDEMIC] = dict(zip(self.steady.quantities, levels.endemic, strict=True))
-            statuses += [levels.r0_status] * bool(found[Kind.R0]) + [levels.endemic_status]
+            steady = self.steady(runs.parameters, runs.initial, runs.declared)
+            found[Kind.R0] = dict.fromkeys(_expressions(plan.of_kind(Kind.R0)), steady.r0)
+            found[Kind.REGIME] = dict.fromkeys(_expressions(plan.of_kind(Kind.REGIME)), steady.regime)
+            quantities = _expressions(plan.of_kind(Kind.ENDEMIC))
+            found[Kind.ENDEMIC] = {quantity: runs.level(quantity, steady.settled) for quantity in quantities}
+            statuses.append(steady_status(steady, bool(found[Kind.R0]), self.steady.endemic))
         status = statuses[0]
         for later in statuses[1:]:
             status = np.where(status, status, later)
@@ -76,8 +76,12 @@ def _expressions(outputs: Iterable[Output]) -> tuple[sp.Expr, ...]:
     return tuple(sp.ordered({output.expression for output in outputs}))
 
 
-def _stack(rows: list[Any], runs: int) -> NDArray[np.float64]:
-    table = np.empty((len(rows), runs))
-    for target, row in zip(table, rows, strict=True):
-        target[:] = row
-    return table
+def steady_status(steady: Findings, r0: bool, endemic: bool) -> Statuses:
+    """Of runs that were to give R0, or the endemic state, or both."""
+    status = np.zeros(len(steady.r0), np.int8)
+    if endemic:
+        status[np.isnan(steady.regime)] = Status.EQUILIBRIUM_NOT_FOUND
+    if r0:
+        status[np.isnan(steady.r0)] = Status.R0_UNDEFINED
+        status[np.isnan(steady.disease_free[:, 0])] = Status.NO_DISEASE_FREE_STATE
+    return status

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, IntEnum
+from typing import Any
 
+import numpy as np
 import sympy as sp
 
 from episweep import checks
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.names import canonical, nearest, symbol
+from episweep_kernels.steady import Regime
 
 
 class Kind(Enum):
@@ -22,13 +25,14 @@ class Kind(Enum):
     PEAK_TIME = ("_peak_time", "time of the peak of {}")
     ENDEMIC = ("_endemic", "endemic level of {}")
     R0 = (None, "basic reproduction number")
+    REGIME = (None, "long-term regime")
 
     def __init__(self, suffix: str | None, long_name: str) -> None:
         self.suffix, self.long_name = suffix, long_name
 
     @property
     def is_steady(self) -> bool:
-        return self in (Kind.ENDEMIC, Kind.R0)
+        return self in (Kind.ENDEMIC, Kind.R0, Kind.REGIME)
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Output:
     name: str
     kind: Kind
     expression: sp.Expr
-    attributes: dict[str, str]
+    attributes: dict[str, Any]
 
 
 def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
@@ -64,8 +68,13 @@ def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
         if kind.suffix is not None
         for target in targets
     }
-    r0_names = ["R0_computed"] if "R0" in model.parameters else ["R0", "R0_computed"]
-    return dict.fromkeys(r0_names, (Kind.R0, "R0")) | meanings
+    computed = {
+        name + suffix: (kind, name)
+        for name, kind in (("R0", Kind.R0), ("regime", Kind.REGIME))
+        for suffix in ("", "_computed")
+        if name + suffix not in model.parameters
+    }
+    return computed | meanings
 
 
 def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
@@ -78,19 +87,27 @@ def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
     remedy = nearest(name, list(known))
     if not remedy.endswith("?"):
         suffixes = ", ".join(kind.suffix for kind in Kind if kind.suffix)
-        remedy = f"ask for R0, or a state or definition, alone or with one of {suffixes}"
+        remedy = f"ask for R0, regime, or a state or definition, alone or with one of {suffixes}"
     return InputError(f"unknown output {spelled!r}", remedy)
 
 
-def _attributes(model: Model, kind: Kind, target: str) -> dict[str, str]:
+def _attributes(model: Model, kind: Kind, target: str) -> dict[str, Any]:
     subject, unit = target, ""
     if target in model.states:
         entry = model.inputs[model.initial_name(target)]
         subject, unit = f"{entry.doc} ({target})" if entry.doc else target, entry.unit
     if kind is Kind.INTEGRAL:
         unit = model.time_unit and unit and (model.time_unit if unit == "1" else f"{unit} {model.time_unit}")
-    unit = {Kind.R0: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
-    return labels(kind.long_name.format(subject), unit)
+    unit = {Kind.R0: "1", Kind.REGIME: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
+    return labels(kind.long_name.format(subject), unit) | (flags(Regime) if kind is Kind.REGIME else {})
+
+
+def flags(meanings: type[IntEnum]) -> dict[str, Any]:
+    """The CF conventions' attributes for a variable of codes."""
+    return {
+        "flag_values": np.array(list(meanings), np.int8),
+        "flag_meanings": " ".join(meaning.name.lower() for meaning in meanings),
+    }
 
 
 def labels(long_name: str, units: str) -> dict[str, str]:

@@ -8,8 +8,9 @@ from episweep.design.design import Column, Design
 from episweep.engine.outputs import Kind, Output, read_outputs
 from episweep.engine.solver import Solver, read_times
 from episweep.errors import InputError, under
-from episweep.model.infection import check_disease_free, split_infection
+from episweep.model.infection import check_disease_free, check_infection
 from episweep.model.model import Model
+from episweep.model.runs import Runs
 from episweep_kernels.integration import Stepping
 from episweep_kernels.system import TIME
 
@@ -34,11 +35,9 @@ class Plan:
     def of_kind(self, *kinds: Kind) -> list[Output]:
         return [output for output in self.outputs if output.kind in kinds]
 
-    def values(self, start: int, stop: int) -> dict[str, Any]:
-        """Every input of these runs: an array if it varies, else a number."""
-        inputs = self.model.inputs
+    def runs(self, start: int, stop: int) -> Runs:
         varied = self.design.values(start, stop)
-        return inputs.resolve({inputs.identify(name): column for name, column in varied.items()})
+        return Runs.of(self.model, {self.model.inputs.identify(name): c for name, c in varied.items()})
 
 
 def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any, solver: Solver) -> Plan:
@@ -76,7 +75,7 @@ def _check_followers(plan: Plan, followers: list[str]) -> None:
     """A formula can leave its range where no varied value does, as S = "N - I_initial" can."""
     runs = plan.design.runs if followers else 0
     for start in range(0, runs, _CHECKED_AT_ONCE):
-        values = plan.values(start, min(start + _CHECKED_AT_ONCE, runs))
+        values = plan.runs(start, min(start + _CHECKED_AT_ONCE, runs)).values
         for name in followers:
             entry = plan.model.inputs[name]
             entry.check(f"in some runs, {name}", values[name], f" = {entry.value}")
@@ -85,7 +84,7 @@ def _check_followers(plan: Plan, followers: list[str]) -> None:
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:
     for output in outputs:
         if output.kind.is_steady:
-            split_infection(model)
+            check_infection(model)
         if output.kind is Kind.R0:
             check_disease_free(model, varied)
         if output.kind is Kind.ENDEMIC and TIME in output.expression.free_symbols:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from episweep.design.design import RUN, summarise
 from episweep.engine.job import Arrays
-from episweep.engine.outputs import Kind, labels
+from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
 from episweep.version import __version__
 from episweep_kernels.status import Status
@@ -40,16 +40,16 @@ def build_dataset(plan: Plan, arrays: Arrays) -> xr.Dataset:
             values.reshape(design.shape + values.shape[1:]),
             output.attributes,
         )
-    flags: dict[str, Any] = {
-        "flag_values": np.array(list(Status), np.int8),
-        "flag_meanings": " ".join(status.name.lower() for status in Status),
-    }
     variables["status"] = (
         design.dimensions,
         arrays["status"].reshape(design.shape),
-        labels("how the run ended", "1") | flags,
+        labels("how the run ended", "1") | flags(Status),
     )
-    return xr.Dataset(variables, _coordinates(plan), provenance(plan))
+    result = xr.Dataset(variables, _coordinates(plan), provenance(plan))
+    for output in plan.of_kind(Kind.REGIME):  # as xarray reads it back from a file: codes, or NaN
+        result[output.name] = result[output.name].astype(np.float32)
+        result[output.name].encoding = {"dtype": "int8", "_FillValue": -1}
+    return result
 
 
 def identity(plan: Plan) -> dict[str, str]:

@@ -7,27 +7,22 @@ from functools import lru_cache
 import sympy as sp
 
 from episweep.errors import InputError
-from episweep.model.evaluation import evaluate
 from episweep.model.model import Model
-from episweep.model.names import symbol
+from episweep.model.names import symbol, written
+from episweep_kernels.evaluation import evaluate
 from episweep_kernels.steady import Infection
 from episweep_kernels.system import TIME
 
 
 @lru_cache(maxsize=64)
 def split_infection(model: Model) -> Infection:
-    """Raises an `InputError` if the model has no R0 and no equilibria to speak of."""
-    if not model.infected:
-        raise InputError(
-            "R0 and endemic levels need to know which states are infected",
-            'add infected = ["I", …] to the model',
-        )
+    """Raises an `InputError` if the model depends on time, and so has no equilibria to speak of."""
     rates = dict(zip(model.system.states, model.system.rates, strict=True))
     for state, rate in rates.items():
         for term in sp.Add.make_args(rate):
             if TIME in term.free_symbols:
                 raise InputError(
-                    f"d{state}/dt depends on time, through {term}, so there is no R0 and no equilibrium",
+                    f"d{state}/dt depends on time, through {written(term)}, so it has no R0 or equilibria",
                     "ask for trajectories, peaks or integrals, or replace the term by its mean",
                 )
     flows = _Flows(model)
@@ -44,6 +39,21 @@ def split_infection(model: Model) -> Infection:
     )
 
 
+def check_infection(model: Model) -> None:
+    """Refuse R0, and what rests on it, unless the model shows how infection spreads."""
+    infection = split_infection(model)
+    if not model.infected:
+        raise InputError(
+            "R0 and endemic levels need to know which states are infected",
+            'add infected = ["I", …] to the model',
+        )
+    if not any(rate != 0 for rate in infection.new_infections):
+        raise InputError(
+            "no inflow to an infected state looks like new infection",
+            'name it in the model, as in new_infections = { E = "beta*S*I" }',
+        )
+
+
 def check_disease_free(model: Model, varied: Set[str]) -> None:
     """Refuse R0 where infection arrives without any to cause it, in every run."""
     empty = {symbol(name): sp.S.Zero for name in model.infected}
@@ -54,7 +64,7 @@ def check_disease_free(model: Model, varied: Set[str]) -> None:
         inflow = flows.rates[state].xreplace(empty)
         if not moving & {s.name for s in inflow.free_symbols} and abs(evaluate(inflow, point)) > 0:
             raise InputError(
-                f"d{state}/dt is {inflow} while nobody is infected, so there is no R0",
+                f"d{state}/dt is {written(inflow)} while nobody is infected, so there is no R0",
                 "list every state that carries infection in `infected`, or set that inflow to 0",
             )
 
@@ -87,10 +97,7 @@ class _Flows:
             }
             if any(rate != 0 for rate in new.values()):
                 return new
-        raise InputError(
-            "no inflow to an infected state looks like new infection",
-            'name it in the model, as in new_infections = { E = "beta*S*I" }',
-        )
+        return {}
 
     def _infects(self, term: sp.Expr, markers: Set[sp.Symbol]) -> bool:
         return bool(term.free_symbols & markers) and self.sign(term) > 0 and not self._is_transfer(term)

@@ -11,9 +11,9 @@ import sympy as sp
 
 from episweep import checks
 from episweep.errors import InputError, under
-from episweep.model.evaluation import evaluate
 from episweep.model.expressions import parse_text
 from episweep.model.names import canonical, nearest
+from episweep_kernels.evaluation import evaluate
 
 
 @dataclass(frozen=True)

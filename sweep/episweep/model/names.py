@@ -25,6 +25,13 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
+def written(e: sp.Expr) -> str:
+    """The expression in the model language."""
+    return re.sub(r"\b(Abs|Min|Max)\(", lambda call: call[0].lower(), sp.sstr(e, full_prec=False)).replace(
+        "**", "^"
+    )
+
+
 def pretty(name: str) -> str:
     """The name as a paper would print it: rho1 as ρ₁."""
     found = re.fullmatch(r"([^\W\d_]+)(\d*)(_.*)?", name)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from episweep_kernels.calculus import Select
+
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Add: np.add,
     sp.Mul: np.multiply,
@@ -20,6 +22,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.cos: np.cos,
     sp.tanh: np.tanh,
     sp.Abs: np.abs,
+    sp.sinh: np.sinh,
+    sp.cosh: np.cosh,
 }
 
 
@@ -41,5 +45,7 @@ def _evaluate(e: sp.Expr, values: Mapping[str, Any]) -> Any:
             divisor = reduce(np.multiply, (_evaluate(f.base, values) for f in below))
             return np.divide(_evaluate(sp.Mul(*above), values), divisor)
     operands = [_evaluate(argument, values) for argument in e.args]
+    if isinstance(e, Select):
+        return np.where(operands[0] >= 0, *operands[1:])
     operation = _OPERATIONS[e.func]
     return reduce(operation, operands) if len(operands) > 1 else operation(*operands)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from episweep_kernels.jit import compiled
+from episweep_kernels.jit import allocating
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import SIGNED, Field, evaluate, term
 from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
@@ -17,7 +17,7 @@ from episweep_kernels.system import Floats
 _ATTEMPTS = 300
 
 
-@compiled
+@allocating
 def relax(field: Field, laws: Laws, x: Floats) -> bool:
     """Move x to a root, and say whether that worked."""
     n = len(x)
@@ -52,7 +52,7 @@ def relax(field: Field, laws: Laws, x: Floats) -> bool:
     return False
 
 
-@compiled
+@allocating
 def _euler_step(field: Field, laws: Laws, x: Floats, pace: float, trial: Floats) -> bool:
     """A linearly implicit step of 1/pace into `trial`. False if it is too long to trust."""
     n, terms = len(x), field.terms
@@ -92,7 +92,7 @@ def _euler_step(field: Field, laws: Laws, x: Floats, pace: float, trial: Floats)
     return trusted
 
 
-@compiled
+@allocating
 def _settle_zeros(field: Field, x: Floats, noise: float) -> None:
     """Set to 0 the compartments that are within rounding of it, unless something would flow into them."""
     found = x.copy()

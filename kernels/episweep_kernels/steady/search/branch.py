@@ -12,17 +12,16 @@ import math
 
 import numpy as np
 
-from episweep_kernels.jit import compiled, spliced
+from episweep_kernels.jit import allocating, compiled, spliced
+from episweep_kernels.steady.census import Census, enter
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import (
     ENTRY,
-    INFECTED,
     NEW,
     REST,
     SIGNED,
     Field,
     evaluate,
-    term,
     total,
 )
 from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
@@ -36,28 +35,9 @@ _NOISE = 1e-13  # in log(gain)
 _STEPS = 400
 
 
-@compiled
-def reach(field: Field, laws: Laws, disease_free: Floats, seed: int) -> Flags:
-    """The states that are occupied once infection starts in state `seed`."""
-    n, trace = len(disease_free), 1e-9 * field.scale
-    x = disease_free.copy()
-    x[seed] = trace
-    spreading = True
-    while spreading:
-        evaluate(field, x)
-        spreading = False
-        for i in range(n):
-            if x[i] == 0.0 and (term(field.terms, i, n) > 0.0 or field.roles[i] & SIGNED):
-                x[i], spreading = trace, True
-    occupied = np.empty(n, np.bool_)
-    for i in range(n):
-        occupied[i] = x[i] != 0.0
-    return occupied
-
-
-@compiled
-def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, roots: list[Floats]) -> bool:
-    """Add the equilibria on one curve to `roots`. False if the curve was lost before its end."""
+@allocating
+def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, census: Census) -> bool:
+    """Add the equilibria on one curve to the census. False if the curve was lost before its end."""
     n, population = len(disease_free), field.scale
     for amount in disease_free:
         population += abs(amount)
@@ -83,7 +63,7 @@ def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, root
             root = _locate(field, laws, occupied, point, tangent, length, ahead[n])
             if not abs(root[n]) < 1e-9:
                 return False
-            roots.append(root[:n])
+            enter(field, census, root[:n])
 
         # While a curve is straight, its bend grows like exp(distance).
         bend = 1e-9
@@ -111,7 +91,11 @@ def _start(
     tangent: Floats,
 ) -> bool:
     n = len(disease_free)
-    members = np.array([i for i in range(n) if _is_carrier(field, laws, occupied, i)])
+    members, m = np.empty(n, np.int64), 0
+    for i in field.carriers:
+        members[m] = i
+        m += occupied[i] and not laws.bound[i]
+    members = members[:m]
     for i in range(n):
         point[i] = level if occupied[i] and disease_free[i] == 0.0 else disease_free[i]
         tangent[i] = 0.0
@@ -122,11 +106,6 @@ def _start(
         point[i], tangent[i] = level * mix[a] / largest(mix[:-1]), 1.0
     point[n] = -math.log(mix[-1])
     return _correct(field, laws, occupied, point, tangent.copy(), tangent, math.inf)
-
-
-@compiled
-def _is_carrier(field: Field, laws: Laws, occupied: Flags, i: int) -> bool:
-    return bool(field.roles[i] & INFECTED) and occupied[i] and not laws.bound[i]
 
 
 @compiled
@@ -156,7 +135,7 @@ def _step(
     return _correct(field, laws, occupied, ahead, tangent, onward, 0.4)
 
 
-@compiled
+@allocating
 def _correct(
     field: Field, laws: Laws, occupied: Flags, point: Floats, heading: Floats, tangent: Floats, leash: float
 ) -> bool:
@@ -219,7 +198,7 @@ def _may_hide_roots(start: float, end: float, start_slope: float, end_slope: flo
     return not (start_slope * rise > 0.0 and end_slope * rise > 0.0 and steepest < 3.0 * abs(rise))
 
 
-@compiled
+@allocating
 def _locate(
     field: Field, laws: Laws, occupied: Flags, point: Floats, tangent: Floats, length: float, end: float
 ) -> Floats:
