@@ -27,7 +27,7 @@ TEXTBOOK = {
         "N = S + E + I + T; S' = L - b*S*I/N - mu*S; "
         "E' = b*S*I/N - p*b*E*I/N - (mu + k)*E + s*b*T*I/N; "
         "I' = p*b*E*I/N + k*E - (mu + r + d)*I; T' = r*I - s*b*T*I/N - mu*T",
-        "L=400, b=7, mu=0.016, p=0.4, k=0.005, s=0.9, r=2, d=0.1",
+        "L=400, b=30, mu=0.016, p=0.4, k=0.005, s=0.9, r=2, d=0.1",
         "S=2e4, E=4e3, I=100, T=100",
         "E I",
     ),
@@ -46,7 +46,7 @@ TEXTBOOK = {
     ),
     "capped_treatment": _model(
         "S' = A - d*S - b*S*I; I' = b*S*I - (d + g)*I - k*min(I, cap); R' = g*I + k*min(I, cap) - d*R",
-        "A=10, d=0.1, b=0.01, g=0.2, k=1, cap=2",
+        "A=10, d=0.1, b=0.01, g=0.2, k=0.8, cap=2",
         "S=90, I=10, R=0",
         "I",
     ),

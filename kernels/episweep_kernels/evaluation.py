@@ -1,13 +1,17 @@
 """Evaluates expressions on NumPy arrays, without generating code."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from episweep_kernels.calculus import Select
+from episweep_kernels.calculus import Select, derivative
+from episweep_kernels.system import Floats
+
+Tangents = dict[str, Floats]
+"""How each symbol moves, with a row per run and a column per direction."""
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.Add: np.add,
@@ -31,6 +35,21 @@ def evaluate(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
     """The value, as a float or an array. It is NaN or infinite where there is none."""
     with np.errstate(all="ignore"):
         return _evaluate(expression, values)
+
+
+def differential(e: sp.Expr, tangents: Tangents, value: Callable[[sp.Expr], Any]) -> Any:
+    """The change in `e` along each of some directions, by the chain rule; `value` evaluates its slopes."""
+    change: Any = 0.0
+    for symbol in sp.ordered(e.free_symbols):
+        if (tangent := tangents.get(symbol.name)) is not None:
+            with np.errstate(invalid="ignore"):  # What does not move adds nothing, whatever its slope.
+                change = change + np.where(tangent == 0, 0.0, np.c_[value(_slope(e, symbol))] * tangent)
+    return change
+
+
+@lru_cache(maxsize=2**16)
+def _slope(e: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    return derivative(e, {symbol: sp.S.One})
 
 
 def _evaluate(e: sp.Expr, values: Mapping[str, Any]) -> Any:

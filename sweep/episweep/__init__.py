@@ -8,7 +8,11 @@ from episweep.version import __version__
 
 if TYPE_CHECKING:
     from episweep import plot
+    from episweep.analysis.bifurcation import bifurcation
+    from episweep.analysis.elasticities import elasticities
+    from episweep.analysis.equilibria import equilibria
     from episweep.analysis.indices import sensitivity
+    from episweep.analysis.threshold import threshold
     from episweep.design.distributions import loguniform, uniform
     from episweep.design.listed import grid, table
     from episweep.design.saltelli import sobol
@@ -19,6 +23,9 @@ if TYPE_CHECKING:
 # Imported on first use: the libraries behind them take seconds to load.
 _HOMES = {
     "Model": "model.model",
+    "bifurcation": "analysis.bifurcation",
+    "elasticities": "analysis.elasticities",
+    "equilibria": "analysis.equilibria",
     "grid": "design.listed",
     "kernel_source": "engine.sweeping",
     "load_model": "model.files",
@@ -28,6 +35,7 @@ _HOMES = {
     "sobol": "design.saltelli",
     "sweep": "engine.sweeping",
     "table": "design.listed",
+    "threshold": "analysis.threshold",
     "uniform": "design.distributions",
 }
 
@@ -36,6 +44,9 @@ __all__ = [
     "Model",
     "RunWarning",
     "__version__",
+    "bifurcation",
+    "elasticities",
+    "equilibria",
     "grid",
     "kernel_source",
     "load_model",
@@ -46,6 +57,7 @@ __all__ = [
     "sobol",
     "sweep",
     "table",
+    "threshold",
     "uniform",
 ]
 

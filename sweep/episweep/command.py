@@ -3,7 +3,9 @@
 import argparse
 import io
 import logging
+import os
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,6 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(error, file=sys.stderr)
         return 2
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (OSError, MemoryError) as error:
         print(f"episweep: {error}", file=sys.stderr)
         return 1
@@ -51,6 +56,21 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--overwrite", action="store_true", help="compute afresh, replacing whatever is there")
     run.set_defaults(action=_run)
 
+    show = commands.add_parser("show", help="analyse a model at its own values", allow_abbrev=False)
+    show.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
+    show.add_argument("--scenario", metavar="NAME", help="take the values of this scenario")
+    show.add_argument("--latex", action="store_true", help="write LaTeX for a paper")
+    show.add_argument(
+        "--along",
+        type=_range,
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help="also find the bifurcations along a parameter; give two for a regime map",
+    )
+    show.add_argument("--figures", type=Path, metavar="DIR", help="also save figures there")
+    show.set_defaults(action=_show)
+
     commands.add_parser("models", help="list the bundled models").set_defaults(action=_models)
     return parser
 
@@ -62,6 +82,25 @@ def _run(options: argparse.Namespace) -> None:
     for findings in run_study(options.study, folder, options.workers, options.overwrite):
         print(findings, end="\n\n", flush=True)
     logging.getLogger(__name__).info("results and figures are in %s", folder)
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    try:
+        name, ends = text.split("=")
+        low, high = map(float, ends.split(":"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write it like beta=0.01:0.1") from None
+    return name.strip(), (low, high)
+
+
+def _show(options: argparse.Namespace) -> None:
+    from episweep.model.files import load_model
+    from episweep.report.notation import Latex, Plain
+    from episweep.report.profile import profile
+
+    model, notation = load_model(options.model, options.scenario), Latex() if options.latex else Plain()
+    for paragraph in profile(model, notation, dict(options.along), options.figures):
+        print(paragraph, end="\n\n", flush=True)
 
 
 def _models(options: argparse.Namespace) -> None:
@@ -80,7 +119,9 @@ def _progress_to_stderr() -> Iterator[None]:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: loggers[0].warning("warning: %s", message)
+            yield
     finally:
         for logger in loggers:
             logger.removeHandler(handler)

@@ -1,1 +1,1 @@
-"""What a result says about the parameters."""
+"""What a model or a result says about equilibria, thresholds and the parameters."""

@@ -16,14 +16,15 @@ from episweep.errors import InputError, listing
 def sensitivity(result: xr.Dataset, outputs: Iterable[str] | None = None) -> xr.DataTree:
     """Sobol indices, with 95% bootstrap intervals, from the result of a `sobol` design.
 
-    There is a node for each of `outputs` (by default, all), with SALib's S1, S1_conf, ST and ST_conf
-    on the dimension `parameter`. An output's other dimensions, such as `time`, are kept.
+    There is a node for each of `outputs` (by default, all but `regime`), with SALib's S1, S1_conf, ST and
+    ST_conf on the dimension `parameter`. An output's other dimensions, like `time`, are kept.
     """
     design = sampled_design(result)
     if design is None:
         raise InputError("indices need the result of a sampled design", "sweep over sobol({…}, n=…)")
     check_layout(result, design)
-    known = [str(name) for name in result.data_vars if name != "status"]
+    # The numbers of `status` and `regime` are only labels, so their variance means nothing.
+    known = [str(name) for name, values in result.data_vars.items() if "flag_values" not in values.attrs]
     names = (
         known
         if outputs is None

@@ -1,6 +1,8 @@
 """Computes any range of a plan's runs."""
 
+import math
 from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ from numpy.typing import NDArray
 
 from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan
-from episweep.model.runs import steady_solver
+from episweep.model.next_generation import fault
+from episweep.model.runs import Runs, steady_solver
 from episweep_kernels.integration import Integrator, Watch, build_integrator
 from episweep_kernels.status import Status
 from episweep_kernels.steady import Findings, SteadySolver
@@ -39,6 +42,29 @@ class Job:
     @property
     def kernels(self) -> list[Integrator | SteadySolver]:
         return [kernel for kernel in (self.integrator, self.steady) if kernel is not None]
+
+    def shape(self, output: Output) -> tuple[int, ...]:
+        """Of one run's value."""
+        timing = self.plan.timing
+        return (len(timing.times),) if timing and output.kind is Kind.TRAJECTORY else ()
+
+    @property
+    def numbers_per_run(self) -> int:
+        """What a run holds in memory while it is computed."""
+        return sum(math.prod(self.shape(output)) for output in self.plan.outputs) + 4 * len(
+            self.plan.model.states
+        )
+
+    def check_r0(self) -> None:
+        """Refuse a fault in F or V that lies in the model: at its own values, and across the design."""
+        if self.steady is None or not self.plan.of_kind(Kind.R0):
+            return
+        spread = np.unique(np.linspace(0, self.plan.design.runs - 1, 16).astype(int))
+        for run in chain((self.plan.runs(i, i + 1) for i in spread), [Runs.of(self.plan.model)]):
+            found = self.steady(run.parameters, run.initial, run.declared)
+            if steady_status(found, r0=True, endemic=False)[0] != Status.R0_UNDEFINED:
+                return
+        raise fault(run, found.disease_free)
 
     def run(self, start: int, stop: int) -> Arrays:
         """Each output, and `status`, with the runs along the first axis."""

@@ -55,8 +55,13 @@ def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
             raise _unknown(model, spelled, meanings)
         kind, target = meanings[name]
         expression = model.definitions.get(target, symbol(target))
-        outputs.append(Output(spelled, kind, expression, _attributes(model, kind, target)))
+        outputs.append(Output(spelled, kind, expression, attributes(model, kind, target)))
     return tuple(outputs)
+
+
+def computed_name(model: Model, name: str) -> str:
+    """The output for R0 or the regime, in a model that may have that name for something of its own."""
+    return f"{name}_computed" if name in (*model.parameters, *model.as_typed) else name
 
 
 def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
@@ -91,7 +96,7 @@ def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown output {spelled!r}", remedy)
 
 
-def _attributes(model: Model, kind: Kind, target: str) -> dict[str, Any]:
+def attributes(model: Model, kind: Kind, target: str) -> dict[str, Any]:
     subject, unit = target, ""
     if target in model.states:
         entry = model.inputs[model.initial_name(target)]

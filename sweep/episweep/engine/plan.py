@@ -35,32 +35,37 @@ class Plan:
     def of_kind(self, *kinds: Kind) -> list[Output]:
         return [output for output in self.outputs if output.kind in kinds]
 
+    def varied(self, start: int, stop: int) -> dict[str, Column]:
+        return {self.model.inputs.identify(name): c for name, c in self.design.values(start, stop).items()}
+
     def runs(self, start: int, stop: int) -> Runs:
-        varied = self.design.values(start, stop)
-        return Runs.of(self.model, {self.model.inputs.identify(name): c for name, c in varied.items()})
+        return Runs.of(self.model, self.varied(start, stop))
 
 
 def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any, solver: Solver) -> Plan:
     """Errors carry the keys that a sweep has in a study file."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"the model must be a Model, not {type(model).__name__}", "use load_model(name_or_path)"
-        )
+    check_model(model)
     if not isinstance(design, Design):
         raise InputError(f"the design is a {type(design).__name__}", "make one with grid, table or sobol")
     with under("vary"):
-        varied = _check_varied(model, design)
+        varied = check_varied(model, design)
     with under("outputs"):
         wanted = read_outputs(model, outputs)
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
-    plan = Plan(model, design, wanted, _timing(model, wanted, times, solver))
-    with under("vary"):
-        _check_followers(plan, model.inputs.followers(varied))
-    return plan
+    return Plan(model, design, wanted, _timing(model, wanted, times, solver))
 
 
-def _check_varied(model: Model, design: Design) -> set[str]:
+def check_model(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"the model must be a Model, not {type(model).__name__}", "use load_model(name_or_path)"
+        )
+    return model
+
+
+def check_varied(model: Model, design: Design) -> set[str]:
+    """The inputs that the design varies, once all its values are found to be in range."""
     varied = set()
     for axis in design.axes:
         for spelled in axis.names:
@@ -68,6 +73,7 @@ def _check_varied(model: Model, design: Design) -> set[str]:
                 name = model.inputs.identify(spelled)
                 model.inputs[name].check(f"a value of {spelled}", axis.extremes(spelled))
                 varied.add(name)
+    _check_followers(Plan(model, design, (), None), model.inputs.followers(varied))
     return varied
 
 

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import warnings
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
@@ -14,6 +15,8 @@ from episweep.design.design import RUN, summarise
 from episweep.engine.job import Arrays
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
+from episweep.errors import RunWarning
+from episweep.model.next_generation import fault
 from episweep.version import __version__
 from episweep_kernels.status import Status
 
@@ -24,17 +27,18 @@ _FAILURES = {
     Status.NEGATIVE: "went negative (check the equations and `signed`; with dt, shorten it)",
     Status.TOO_MANY_STEPS: "ran out of steps (they may be stiff; raise max_steps)",
     Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
-    Status.R0_UNDEFINED: "had no R0, as F is negative or V is no M-matrix (check new_infections)",
+    Status.R0_UNDEFINED: "had no R0",
     Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found",
 }
 
 
-def build_dataset(plan: Plan, arrays: Arrays) -> xr.Dataset:
+def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
+    """`last` is the dimension of the outputs that have several values in each run."""
     design = plan.design
     variables = {}
     for output in plan.outputs:
         values = arrays[output.name]
-        dimensions = design.dimensions + ("time",) * (output.kind is Kind.TRAJECTORY)
+        dimensions = design.dimensions + (last,) * (values.ndim - 1)
         variables[output.name] = (
             dimensions,
             values.reshape(design.shape + values.shape[1:]),
@@ -76,17 +80,28 @@ def provenance(plan: Plan) -> dict[str, Any]:
     }
 
 
-def describe_failures(result: xr.Dataset) -> str:
-    """One sentence on the runs that failed; empty if none did."""
+def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
+    if failures := describe_failures(plan, result):
+        warnings.warn(failures, RunWarning, stacklevel=3)
+    return result
+
+
+def describe_failures(plan: Plan, result: xr.Dataset) -> str:
+    """A few words on the runs that failed; empty if none did."""
     status = result["status"].to_numpy()
     if not status.any():
         return ""
     counts = np.bincount(status.ravel(), minlength=len(Status))
     causes = "; ".join(f"{counts[kind]:,} {words}" for kind, words in _FAILURES.items() if counts[kind])
-    return (
+    text = (
         f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}. "
         "What they could not compute is NaN, and `status` marks them."
     )
+    if counts[Status.R0_UNDEFINED]:
+        first = int(np.argmax(status.ravel() == Status.R0_UNDEFINED))
+        run = plan.runs(first, first + 1)
+        text += f" In the first without an R0, {fault(run, run.solve(endemic=False).disease_free)}"
+    return text
 
 
 def _coordinates(plan: Plan) -> dict[str, Any]:

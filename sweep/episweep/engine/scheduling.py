@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 from episweep import checks
 from episweep.engine.job import Arrays, Job
-from episweep.engine.outputs import Kind
 from episweep.errors import under
 from episweep_kernels.integration import LANES
 
@@ -29,13 +28,9 @@ def read_workers(workers: int | None) -> int:
 
 def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = "sweep") -> Arrays:
     plan, runs = job.plan, job.plan.design.runs
-    saved = 0 if plan.timing is None else len(plan.timing.times)
-    results: Arrays = {
-        output.name: np.empty((runs, saved) if output.kind is Kind.TRAJECTORY else runs)
-        for output in plan.outputs
-    }
+    results: Arrays = {output.name: np.empty((runs, *job.shape(output))) for output in plan.outputs}
     results["status"] = np.empty(runs, np.int8)
-    size = chunk_size or _chunk_size(runs, workers, sum(array[0].size for array in results.values()))
+    size = chunk_size or _chunk_size(runs, workers, job.numbers_per_run)
 
     def fill(start: int, stop: int) -> int:
         for name, values in job.run(start, stop).items():

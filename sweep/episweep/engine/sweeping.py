@@ -1,7 +1,6 @@
 """`sweep` and `simulate`: plan, execute, label, store."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,11 +12,10 @@ from episweep import checks
 from episweep.design.design import Design
 from episweep.engine.job import Job
 from episweep.engine.plan import Plan, plan_sweep
-from episweep.engine.results import build_dataset, describe_failures
+from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import execute, read_workers
 from episweep.engine.solver import read_solver
 from episweep.engine.storage import check_writable, holds_result, open_result, write_netcdf
-from episweep.errors import RunWarning
 from episweep.model.model import Model
 
 
@@ -40,8 +38,8 @@ def sweep(
     """Compute `outputs` for every run of `design`.
 
     Args:
-        outputs: "R0", and states or definitions: alone for their values at `times`, or with the suffix
-            _final, _integral, _peak, _peak_time or _endemic.
+        outputs: "R0", "regime", and states or definitions: alone for their values at `times`, or with the
+            suffix _final, _integral, _peak, _peak_time or _endemic.
         times: Increasing. Integration runs from the first to the last.
         method: "rk4", which is also what "auto" picks.
         rtol: The relative error allowed in each step.
@@ -60,12 +58,12 @@ def sweep(
     workers = read_workers(workers)
     chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", least=1)
     if out is None:
-        return _warn(compute(plan, workers, chunk_size))
+        return warn_of_failures(plan, compute(plan, workers, chunk_size))
     path = Path(out).expanduser()
     check_writable(path)
     if overwrite or not holds_result(path, plan, "choose another file, or pass overwrite=True"):
         write_netcdf(compute(plan, workers, chunk_size), path)
-    return _warn(open_result(path))
+    return warn_of_failures(plan, open_result(path))
 
 
 def simulate(
@@ -77,7 +75,8 @@ def simulate(
     """
     if outputs is None:
         outputs = (*model.states, *model.definitions) if isinstance(model, Model) else ()
-    return _warn(compute(plan_sweep(model, Design(), outputs, times, read_solver(**options)), workers=1))
+    plan = plan_sweep(model, Design(), outputs, times, read_solver(**options))
+    return warn_of_failures(plan, compute(plan, workers=1))
 
 
 def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None) -> str:
@@ -87,10 +86,6 @@ def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None)
 
 
 def compute(plan: Plan, workers: int, chunk_size: int | None = None, label: str = "sweep") -> xr.Dataset:
-    return build_dataset(plan, execute(Job(plan), workers, chunk_size, label))
-
-
-def _warn(result: xr.Dataset) -> xr.Dataset:
-    if failures := describe_failures(result):
-        warnings.warn(failures, RunWarning, stacklevel=3)
-    return result
+    job = Job(plan)
+    job.check_r0()
+    return build_dataset(plan, execute(job, workers, chunk_size, label))

@@ -21,6 +21,8 @@ class Equations:
     rates: Mapping[str, sp.Expr]
     definitions: Mapping[str, sp.Expr]
     scope: Mapping[str, sp.Expr]
+    as_typed: Mapping[str, sp.Expr]
+    """The exception: each line's right-hand side, with definitions left as names."""
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,14 @@ def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
     scope = {name: symbol(name) for name in (*states, *parameters)} | {"t": TIME}
     definitions = {name: statement for name, statement in found.items() if not statement.is_rate}
     scope |= {name: symbol(name) for name in definitions}  # for suggestions, until each is written out
+    names = dict(scope)
     for name in _in_order(definitions):
         scope[name] = parse(definitions[name].body, scope)
     return Equations(
         rates={name: parse(found[name].body, scope) for name in states},
         definitions={name: scope[name] for name in definitions},
         scope=scope,
+        as_typed={name: parse(statement.body, names) for name, statement in found.items()},
     )
 
 

@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from episweep import checks
 from episweep.errors import InputError, under
 from episweep.model.expressions import parse_text
 from episweep.model.names import canonical, nearest
-from episweep_kernels.evaluation import evaluate
+from episweep_kernels.evaluation import Tangents, differential, evaluate
 
 
 @dataclass(frozen=True)
@@ -135,6 +135,23 @@ class Inputs(Mapping[str, Input]):
             if name not in varied:
                 values[name] = evaluate(formula, values)
         return values
+
+    def tangents(self, values: Mapping[str, Any], names: Sequence[str], held: Collection[str]) -> Tangents:
+        """How the inputs move with the logarithm of each of `names`. Formulas follow, unless `held`."""
+        tangents: Tangents = {}
+        for name in dict.fromkeys([*(name for name in names if name not in self._formulas), *self._formulas]):
+            formula = sp.S.Zero if name in held else self._formulas.get(name, sp.S.Zero)
+            tangent = np.zeros((1, len(names))) + differential(
+                formula, tangents, lambda e: evaluate(e, values)
+            )
+            tangents[name] = np.where([other == name for other in names], np.c_[values[name]], tangent)
+        return {name: tangent for name, tangent in tangents.items() if tangent.any()}
+
+    def in_parameters(self, e: sp.Expr) -> sp.Expr:
+        """With each initial value replaced by its formula or its number."""
+        starts = [s for s in e.free_symbols if self._inputs[s.name].key[0] == "initial"]
+        exact = {s: self._formulas.get(s.name, sp.Rational(repr(self.numbers[s.name]))) for s in starts}
+        return self.in_parameters(e.xreplace(exact)) if starts else e
 
     def followers(self, varied: Mapping[str, Any] | set[str]) -> list[str]:
         """The inputs whose formulas depend on the varied ones."""

@@ -78,6 +78,11 @@ class Model:
         return MappingProxyType(self._parsed.definitions)
 
     @property
+    def as_typed(self) -> Mapping[str, sp.Expr]:
+        """The right-hand side for each definition and state, in order, with definitions left as names."""
+        return MappingProxyType(self._parsed.as_typed)
+
+    @property
     def parameters(self) -> Mapping[str, float]:
         return MappingProxyType({p.name: self.inputs.numbers[p.name] for p in self.system.parameters})
 
@@ -113,6 +118,16 @@ class Model:
 
     def with_scenario(self, scenario: str) -> Self:
         return self.with_values(**self._scenarios[checks.choice(scenario, "scenario", self._scenarios)])
+
+    def r0(self) -> sp.Expr:
+        """R0 as a formula in the parameters, which are plain SymPy symbols.
+
+        Where there are several disease-free states, it is that of the one that is stable at the model's
+        values. Raises an `InputError` if there is no R0, or no formula for it.
+        """
+        from episweep.model.formula import r0_formula  # needs the solver, which needs a Model
+
+        return r0_formula(self)
 
     def to_toml(self) -> str:
         """A model file for this model with its current values, less the scenarios."""

@@ -40,6 +40,11 @@ def pretty(name: str) -> str:
     return _GREEK.get(found[1], found[1]) + found[2].translate(_SUBSCRIPTS) + (found[3] or "")
 
 
+def spelled_out(letter: str) -> str:
+    """β as beta. Anything but a Greek letter is left as it is."""
+    return next((name for name, greek in _GREEK.items() if greek == letter), letter)
+
+
 def nearest(name: str, known: Collection[str]) -> str:
     """`suggest`, knowing that β is a way to write beta."""
     twins = [other for other in known if pretty(other) == pretty(name)]

@@ -47,6 +47,10 @@ class Runs:
             return None
         return self._stack([evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states])
 
+    def repeated(self, count: int) -> "Runs":
+        """A single run, `count` times."""
+        return Runs(self.model, self.values, count)
+
     def solve(self, endemic: bool = True) -> Findings:
         return steady_solver(self.model, endemic)(self.parameters, self.initial, self.declared)
 

@@ -1,7 +1,4 @@
-"""Draws results with matplotlib."""
-
-import textwrap
-from collections.abc import Hashable
+"""Draws the outputs of sweeps, and what they are sensitive to."""
 
 import numpy as np
 import xarray as xr
@@ -10,11 +7,11 @@ from matplotlib.axes import Axes
 
 from episweep import checks
 from episweep.errors import InputError
-from episweep.report.views import axis_label, held, settings, several, short_name
+from episweep.report.axes import BLUE, ORANGE, RED, is_geometric, label, new_axes
+from episweep.report.views import axis_label, code_names, held, settings, several, short_name
 
-SIZE = (6.4, 4.2)
-_MOST_LINES = 6
-_BARS = {"ST": ("total", "#0072B2"), "S1": ("first order", "#E69F00")}  # from Okabe and Ito's palette
+_MOST_LINES, _MOST_BARS = 6, 20
+_BARS = {"ST": ("total", BLUE), "S1": ("first order", ORANGE)}
 
 
 def trajectories(result: xr.Dataset, output: str, by: str | None = None, ax: Axes | None = None) -> Axes:
@@ -38,10 +35,10 @@ def response(
     by = checks.choice(by, f"dimension of {output}", dimensions) if by else next(iter(dimensions), None)
     values = held(result, output, keep=(along, by)).sortby(along)
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     marker = "o" if values.sizes[along] <= 12 else None
     if by is None:
-        ax.plot(values[along], values, color=_BARS["ST"][1], marker=marker)
+        ax.plot(values[along], values, color=BLUE, marker=marker)
     else:
         lines = values.sortby(by).isel({by: several(values.sizes[by], _MOST_LINES)}).transpose(by, along)
         for line, shade in zip(lines, np.linspace(0, 0.85, len(lines)), strict=True):
@@ -53,9 +50,11 @@ def response(
                 label=f"{line[by].item():.4g}",
             )
         ax.legend(title=short_name(by), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    if _is_geometric(values, along):
+    if meanings := code_names(values):
+        ax.set_yticks(list(meanings), list(meanings.values()))
+    if is_geometric(values, along):
         ax.set_xscale("log")
-    return _label(ax, axis_label(values[along]), axis_label(values), settings(values))
+    return label(ax, axis_label(values[along]), axis_label(values), settings(values))
 
 
 def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
@@ -68,33 +67,35 @@ def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
     order = np.argsort(node["ST"].to_numpy(), kind="stable")
     rows = np.arange(len(order))
 
-    ax = ax or _new_axes()
-    for offset, (key, (label, colour)) in zip((0.2, -0.2), _BARS.items(), strict=True):
+    ax = ax or new_axes()
+    for offset, (key, (name, colour)) in zip((0.2, -0.2), _BARS.items(), strict=True):
         values, intervals = node[key][order], node[f"{key}_conf"][order]
-        ax.barh(rows + offset, values, 0.4, xerr=intervals, color=colour, label=label, error_kw={"lw": 1})
+        ax.barh(rows + offset, values, 0.4, xerr=intervals, color=colour, label=name, error_kw={"lw": 1})
     ax.set_yticks(rows, [short_name(name) for name in node["parameter"].to_numpy()[order]], parse_math=False)
     ax.legend(loc="lower right", frameon=False)
     title = f"{short_name(output)}, {node.attrs['long_name']}"
-    return _label(ax, "Sobol index, with 95% interval", "", title)
+    return label(ax, "Sobol index, with 95% interval", "", title)
 
 
-def _new_axes() -> Axes:
-    from matplotlib import pyplot  # picks a window system, which a batch job has no use for
+def elasticities(elasticities: xr.Dataset, output: str = "R0", ax: Axes | None = None) -> Axes:
+    """Bars of an output's elasticities, the largest on top; over a design, their medians and 90% ranges."""
+    values = elasticities[checks.choice(output, "output", list(map(str, elasticities.data_vars)))]
+    if "parameter" not in values.dims or values.isnull().all():
+        raise InputError(f"there are no elasticities of {output}", "it may be 0 here")
+    table = values.transpose("parameter", ...).to_numpy().reshape(values.sizes["parameter"], -1)
+    known = ~np.isnan(table).all(axis=1)
+    low, middle, high = np.nanquantile(table[known], [0.05, 0.5, 0.95], axis=1)
+    order = np.argsort(np.abs(middle), kind="stable")[-_MOST_BARS:]
+    ranges = np.array([middle - low, high - middle])[:, order] if table.shape[1] > 1 else None
 
-    return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
-
-
-def _is_geometric(values: xr.DataArray, dimension: Hashable) -> bool:
-    points = values[dimension].to_numpy()
-    if len(points) < 3 or points[0] <= 0 or points[-1] < 20 * points[0]:
-        return False
-    return bool(np.allclose(points, np.geomspace(points[0], points[-1], len(points)), atol=0))
-
-
-def _label(ax: Axes, x: str, y: str, title: str) -> Axes:
-    # A '$' in a model's text is a dollar, not the start of a formula.
-    ax.set_xlabel(textwrap.fill(x, 70), parse_math=False)
-    ax.set_ylabel(textwrap.fill(y, 48), parse_math=False)
-    ax.set_title(textwrap.fill(title, 70), parse_math=False, loc="left", fontsize="medium")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    ax, rows = ax or new_axes(), np.arange(len(order))
+    colours = np.where(middle[order] > 0, RED, BLUE)
+    bars = ax.barh(rows, middle[order], 0.7, xerr=ranges, color=colours, error_kw={"lw": 1})
+    ax.bar_label(bars, [f"{value + 0:.3g}" for value in middle[order].round(10)], padding=3, fontsize="small")
+    ax.set_yticks(rows, list(map(short_name, values["parameter"].to_numpy()[known][order])), parse_math=False)
+    ax.axvline(0, color="black", lw=0.8)
+    ax.margins(x=0.15)
+    ax.use_sticky_edges = False
+    axis = "elasticity" + ", median and 90% range" * (ranges is not None)
+    title = f"{short_name(output)}: % change per 1% rise in each parameter"
+    return label(ax, axis, "", ", at ".join(filter(None, [title, settings(values)])))

@@ -4,14 +4,25 @@ import pandas as pd
 import xarray as xr
 
 from episweep.design.design import RUN
-from episweep.report.views import held, settings, several
+from episweep.report.views import code_names, held, settings, several
 
 _MOST_ROWS = 6
 
 
 def findings(result: xr.Dataset, indices: xr.DataTree | None) -> str:
     """The gist of a result's single-number outputs, or of its trajectories' ends if it has none."""
-    outputs = [str(name) for name in result.data_vars if name != "status"]
+    outputs = [str(name) for name in result.data_vars if not code_names(result[name])]
+    shares = [_shares(result[name]) for name in result.data_vars if name not in (*outputs, "status")]
+    return "\n".join([_summary(result, indices, outputs), *shares] if outputs else shares)
+
+
+def _shares(regime: xr.DataArray) -> str:
+    counts = {meaning: int((regime == code).sum()) for code, meaning in code_names(regime).items()}
+    parts = (f"{meaning} in {count:,}" for meaning, count in counts.items() if count)
+    return f"{regime.name}: {', '.join(parts) or 'unknown in all'} of {regime.size:,} runs"
+
+
+def _summary(result: xr.Dataset, indices: xr.DataTree | None, outputs: list[str]) -> str:
     if scalars := [name for name in outputs if "time" not in result[name].dims]:
         outputs = scalars
     else:

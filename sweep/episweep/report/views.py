@@ -26,6 +26,17 @@ def axis_label(variable: xr.DataArray) -> str:
     return label if units == "1" else f"{label} [{units}]"
 
 
+def code_names(variable: xr.DataArray) -> dict[int, str]:
+    """What each code of `regime` or `status` means; empty for any other variable."""
+    meanings = variable.attrs.get("flag_meanings", "").split()
+    codes = variable.attrs.get("flag_values", [])
+    return {int(code): meaning.replace("_", " ") for code, meaning in zip(codes, meanings, strict=True)}
+
+
+def model_of(result: xr.Dataset) -> Model:
+    return Model(**tomllib.loads(result.attrs["model"]))
+
+
 def several(size: int, most: int) -> list[int]:
     """Up to `most` positions, evenly spread from the first to the last."""
     return [int(i) for i in np.linspace(0, size - 1, min(size, most)).round()]
@@ -37,7 +48,7 @@ def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataAr
     others = [dimension for dimension in values.dims if dimension not in set(keep)]
     if not others:
         return values
-    inputs = Model(**tomllib.loads(result.attrs["model"])).inputs
+    inputs = model_of(result).inputs
     for dimension in others:
         own = inputs.numbers[inputs.identify(str(dimension))] if dimension not in ("run", "time") else 0.0
         values = values.isel({dimension: int(np.abs(values[dimension].to_numpy() - own).argmin())})

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 from episweep.analysis.indices import sampled_design, sensitivity
+from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan
 from episweep.engine.results import describe_failures
 from episweep.engine.scheduling import read_workers
@@ -37,7 +38,7 @@ def run_study(study: Path, folder: Path, workers: int | None, overwrite: bool) -
             _sweep(name, plan, folder, workers)
     for name in plans:
         with open_result(folder / f"{name}.nc") as result:
-            yield f"{name}: {_report(name, result, folder)}"
+            yield f"{name}: {_report(name, plans[name], result, folder)}"
 
 
 def _sweep(name: str, plan: Plan, folder: Path, workers: int) -> None:
@@ -50,11 +51,11 @@ def _sweep(name: str, plan: Plan, folder: Path, workers: int) -> None:
     write_netcdf(result, folder / f"{name}.nc")
 
 
-def _report(name: str, result: xr.Dataset, folder: Path) -> str:
-    if failures := describe_failures(result):
+def _report(name: str, plan: Plan, result: xr.Dataset, folder: Path) -> str:
+    if failures := describe_failures(plan, result):
         _log.warning("warning: %s: %s", name, failures)
     indices = None
-    if sampled_design(result):
+    if sampled_design(result) and len(plan.of_kind(Kind.REGIME)) < len(plan.outputs):
         try:
             indices = sensitivity(result)
         except InputError as error:

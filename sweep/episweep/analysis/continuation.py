@@ -1,0 +1,180 @@
+"""Follows one branch of equilibria along a parameter, by pseudo-arclength continuation.
+
+A point is the logarithms of the states that are not 0, followed by the parameter's position in its range.
+In these terms a branch that runs into a boundary is regular all the way, and no state can turn negative.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from episweep.analysis.equilibria import tallies
+from episweep.analysis.linearisation import Complexes, eigenvalues
+from episweep.analysis.threshold import Span
+from episweep.model.runs import steady_solver
+from episweep_kernels.system import Flags, Floats
+
+LENGTH = 10.0
+"""Of the range: its whole counts as much as a factor of e¹⁰ in a state."""
+
+_NUDGE = 1e-6
+_MOST_POINTS = 5000
+
+
+class Lost(Exception):
+    """Newton's method did not return to the branch."""
+
+
+def parameter_at(span: Span, position: Floats | float) -> Floats:
+    """Positions are even in the logarithm where the range spans decades."""
+    share = np.clip(np.atleast_1d(position) / LENGTH, 0, 1)
+    inner = (
+        span.low * (span.high / span.low) ** share
+        if is_logarithmic(span)
+        else span.low + (span.high - span.low) * share
+    )
+    return np.where(share < 1, inner, span.high)
+
+
+def is_logarithmic(span: Span) -> bool:
+    return 0 < 100 * span.low <= span.high
+
+
+@dataclass(frozen=True)
+class Face:
+    """The equilibria at which just the `occupied` states are not 0."""
+
+    span: Span
+    weights: Floats
+    """Of the conserved totals."""
+    occupied: Flags
+    sizes: Floats
+    """The largest that each state is known to get."""
+
+    def point(self, state: Floats, position: float) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            coordinates = np.where(self._signed, np.arcsinh(state / self._units), np.log(state))
+        return np.append(coordinates[self.occupied], position)
+
+    def state(self, point: Floats) -> Floats:
+        coordinates = np.zeros(len(self.occupied))
+        coordinates[self.occupied] = point[:-1]
+        return np.where(self._signed, self._units * np.sinh(coordinates), np.exp(coordinates) * self.occupied)
+
+    def spectrum(self, point: Floats) -> Complexes:
+        run = self.span.runs(parameter_at(self.span, point[-1]))
+        terms = steady_solver(run.model).linearise(run.parameters, self.state(point)[None]).sum(axis=1)[0]
+        return eigenvalues(terms[:, :-1], self.weights, tallies(run.model))
+
+    def correct(self, point: Floats, heading: Floats, leash: float = 0.3) -> tuple[Floats, Floats]:
+        """The point of the branch across `heading` from this one, and the branch's direction there."""
+        for _ in range(12):
+            gaps, slopes = self._equations(point)
+            if not np.isfinite(slopes).all():
+                break
+            sides = np.c_[np.append(-gaps, 0), np.eye(len(gaps) + 1)[-1]]
+            change, tangent = np.linalg.lstsq(np.vstack([slopes, heading]), sides, rcond=1e-15)[0].T
+            if not np.abs(change).max() < leash:
+                break
+            point = point + change
+            if (
+                np.abs(change).max() < 1e-8
+                and np.abs(gaps).max(initial=0) < 1e-7
+                and -1e-12 <= point[-1] <= LENGTH + 1e-12
+            ):
+                return point, tangent / np.linalg.norm(tangent)
+        raise Lost
+
+    def _equations(self, point: Floats) -> tuple[Floats, Floats]:
+        """The rates and the laws, each relative to its flows, and their slopes by the point."""
+        nudge = _NUDGE if point[-1] < LENGTH / 2 else -_NUDGE
+        position = np.clip(point[-1], 0, LENGTH)
+        runs, x = self.span.runs(parameter_at(self.span, position + np.array([0, nudge]))), self.state(point)
+        parts = steady_solver(runs.model).linearise(runs.parameters, np.array([x, x]))[:, :, self.occupied]
+        units = np.where(self._signed, np.hypot(x, self._units), x)[self.occupied]
+        laws = self.weights[self.weights.any(axis=1) & ~tallies(runs.model)]
+        values = np.c_[parts[..., -1].sum(axis=1), (x - runs.initial) @ laws.T]
+        by_state = parts[0][..., :-1][..., self.occupied] * units
+        by_position = (values[1] - values[0]) / nudge
+        slopes = np.c_[np.vstack([by_state.sum(axis=0), laws[:, self.occupied] * units]), by_position]
+        flows = np.append(np.abs(by_state).sum(axis=(0, 2)), np.abs(laws) @ np.abs(x)) + np.abs(by_position)
+        flows[flows == 0] = 1.0
+        gaps = values[0] + (point[-1] - position) * by_position
+        return gaps / flows, slopes / flows[:, None]
+
+    @cached_property
+    def _signed(self) -> Flags:
+        return np.isin(self.span.model.states, self.span.model.signed)
+
+    @cached_property
+    def _units(self) -> Floats:
+        return np.where(self.sizes > 0, 0.1 * self.sizes, 1.0)
+
+
+def trace(face: Face, seed: Floats) -> tuple[list[Floats], bool]:
+    """The points of the branch through `seed`, and whether it was followed to both its ends."""
+    seed, tangent = face.correct(seed, np.eye(len(seed))[-1])
+    onward, whole = _walk(face, seed, tangent)
+    if onward and onward[-1] is seed:
+        return [seed, *onward], whole
+    back, also_whole = _walk(face, seed, -tangent)
+    return [*reversed(back), seed, *onward], whole and also_whole
+
+
+def _walk(face: Face, seed: Floats, heading: Floats) -> tuple[list[Floats], bool]:
+    points: list[Floats] = []
+    point, tangent, length, stalled, sizes = seed, heading, 0.02, 0, face.sizes
+    while len(points) < _MOST_POINTS:
+        # Short enough to draw: a hundredth of the range, or a fiftieth of a state's size.
+        state = np.abs(face.state(point))
+        sizes = np.maximum(sizes, state)
+        visible = np.append(50 * (state / np.where(sizes > 0, sizes, 1))[face.occupied], 100 / LENGTH)
+        length = min(length, 2.0, 1 / np.abs(visible * tangent).max())
+        try:
+            ahead, onward = (
+                _step(face, point, tangent, length) if length > 1e-7 else _turn_corner(face, point, tangent)
+            )
+        except Lost:
+            if length <= 1e-7:
+                return points, bool(min(point[-1], LENGTH - point[-1]) < 1e-5)
+            length /= 2
+            continue
+        if len(points) > 5 and distance(seed, point, ahead) < 0.05 * length and onward @ heading > 0.5:
+            return [*points, seed], True
+        points.append(ahead)
+        # The parameter stands still while a state dies out or grows without bound.
+        stalled = stalled + 1 if length > 0.3 and abs(ahead[-1] - point[-1]) < 1e-7 else 0
+        at_bound = not 1e-11 < ahead[-1] < LENGTH - 1e-11
+        if at_bound or stalled > 1 or ahead.min() < -600 or (state > 100 * face.sizes)[face.occupied].any():
+            return points, True
+        point, tangent, length = ahead, onward, max(1.6 * length, 1e-5)
+    return points, False
+
+
+def _step(face: Face, point: Floats, tangent: Floats, length: float) -> tuple[Floats, Floats]:
+    guess, heading = point + length * tangent, tangent
+    if not 0 < guess[-1] < LENGTH:  # Land on the bound.
+        heading = np.eye(len(point))[-1] * np.sign(tangent[-1])
+        guess = point + tangent * (np.clip(guess[-1], 0, LENGTH) - point[-1]) / tangent[-1]
+    ahead, onward = face.correct(guess, heading, leash=0.2 * length + 1e-8)
+    if onward @ tangent < 0.98:
+        raise Lost
+    return ahead, onward
+
+
+def _turn_corner(face: Face, point: Floats, tangent: Floats) -> tuple[Floats, Floats]:
+    """At the kink of a min or a max, go on along some coordinate that does not turn back."""
+    for k in np.argsort(-np.abs(tangent)):
+        try:
+            return face.correct(point + 1e-5 * tangent, np.eye(len(point))[k] * np.sign(tangent[k]), 0.01)
+        except Lost:
+            continue
+    raise Lost
+
+
+def distance(point: Floats, starts: Floats, ends: Floats) -> float:
+    """From the nearest of some segments."""
+    spans = np.atleast_2d(ends - starts)
+    shares = np.clip(((point - starts) * spans).sum(axis=1) / ((spans**2).sum(axis=1) + 1e-300), 0, 1)
+    return float(np.linalg.norm(starts + shares[:, None] * spans - point, axis=1).min())

@@ -1,0 +1,135 @@
+"""Every non-negative equilibrium of a model at its own values, with its stability."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep.analysis.linearisation import eigenvalues, free_states, growth, routh_hurwitz
+from episweep.engine.outputs import Kind, attributes, labels
+from episweep.engine.plan import check_model
+from episweep.errors import InputError
+from episweep.model.model import Model
+from episweep.model.runs import Runs, steady_solver
+from episweep_kernels.steady import NEUTRAL, STABLE, UNSTABLE
+from episweep_kernels.system import Flags, Floats, Statuses
+
+_VERDICTS = {STABLE: "stable", NEUTRAL: "neutral", UNSTABLE: "unstable"}
+
+
+def equilibria(model: Model) -> xr.Dataset:
+    """The equilibria along `equilibrium`, from the least infected to the most.
+
+    Beside the states it has `stable`, `verdict` (stable, unstable or neutral), `endemic`, `isolated`,
+    `growth`, `eigenvalues`, the `characteristic` polynomial and its `hurwitz` determinants. The attribute
+    `complete` is 1 if the list is certain to be whole, and 0 if it comes from a search.
+    """
+    run = Runs.of(check_model(model))
+    states, complete = survey(run)
+    found = examine(run.repeated(len(states)), states)
+    size = free_states(
+        steady_solver(model).examine(run.parameters, run.initial, run.initial)[0], tallies(model)
+    ).sum()
+    tests = [routh_hurwitz(spectrum) for spectrum in found.spectra]
+    count = len(states)
+    variables = found.variables("equilibrium") | {
+        "verdict": (
+            "equilibrium",
+            np.array([_VERDICTS[v] for v in found.verdicts], str),
+            labels("stability", ""),
+        ),
+        "isolated": ("equilibrium", found.isolated, labels("false for one point of a continuum", "")),
+        "eigenvalues": (
+            ("equilibrium", "eigenvalue"),
+            np.array(found.spectra, complex).reshape(count, size),
+            labels("eigenvalues of the Jacobian, the rightmost first", _per_time(model)),
+        ),
+        "characteristic": (
+            ("equilibrium", "power"),
+            np.reshape([polynomial for polynomial, _ in tests], (count, size + 1)),
+            labels("coefficients of the characteristic polynomial", ""),
+        ),
+        "hurwitz": (
+            ("equilibrium", "order"),
+            np.reshape([determinants for _, determinants in tests], (count, size)),
+            labels("Routh–Hurwitz determinants, all positive just if stable", ""),
+        ),
+    }
+    coordinates = {"power": np.arange(size, -1, -1), "order": np.arange(1, size + 1)}
+    return found.dataset("equilibrium", variables, coordinates, {"complete": int(complete)})
+
+
+def survey(run: Runs) -> tuple[Floats, bool]:
+    """One run's equilibria, the least infected first, and whether there can be no others."""
+    solver = steady_solver(run.model)
+    states, complete = solver.survey(run.parameters, run.initial, run.declared)
+    return states[np.lexsort((*states.T[::-1], states[:, solver.carriers].sum(axis=1)))], complete
+
+
+def tallies(model: Model) -> Flags:
+    return np.isin(range(len(model.states)), list(steady_solver(model).tallies))
+
+
+@dataclass(frozen=True)
+class Examined:
+    """Equilibria, with a row each."""
+
+    model: Model
+    states: Floats
+    """NaN for a tally, unless a conserved total fixes it."""
+    spectra: list[Any]
+    verdicts: Statuses
+    endemic: Flags
+    isolated: Flags
+
+    def variables(self, dimension: str) -> dict[str, Any]:
+        rate = labels("largest real part of the eigenvalues", _per_time(self.model))
+        return {
+            "stable": (dimension, self.verdicts == STABLE, labels("asymptotically stable", "")),
+            "endemic": (dimension, self.endemic, labels("some are infected", "")),
+            "growth": (dimension, np.array(list(map(growth, self.spectra)), float), rate),
+        }
+
+    def dataset(
+        self,
+        dimension: str,
+        variables: Mapping[str, Any],
+        coordinates: Mapping[str, Any],
+        more: Mapping[str, Any],
+    ) -> xr.Dataset:
+        model, others = self.model, xr.Dataset(variables, coordinates)
+        if taken := sorted(set(model.states) & {*others.variables, *others.dims}):
+            raise InputError(f"the result would have two things named {taken[0]!r}", "rename it in the model")
+        states = {
+            name: (dimension, column, attributes(model, Kind.TRAJECTORY, name))
+            for name, column in zip(model.states, self.states.T, strict=True)
+        }
+        origin = {"title": model.title or model.name, "model": model.to_toml()}
+        return xr.Dataset(states | dict(variables), coordinates, origin | dict(more))
+
+
+def examine(runs: Runs, states: Floats) -> Examined:
+    """Each run at its row of `states`."""
+    solver, counting = steady_solver(runs.model), tallies(runs.model)
+    weights, verdicts = solver.examine(runs.parameters, runs.initial, states)
+    jacobians = solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
+    spectra = [eigenvalues(j, w, counting) for j, w in zip(jacobians, weights, strict=True)]
+    endemic = states[:, solver.carriers].sum(axis=1) != 0
+
+    # A continuum has conserved totals of its own while there is no infection.
+    healthy, _ = solver.examine(runs.parameters, runs.initial, states, healthy=True)
+    free, healthy_free = (free_states(w, counting).sum(axis=1) for w in (weights, healthy))
+    isolated = endemic | (healthy_free + len(solver.carriers) >= free)
+
+    tied = np.diagonal(weights, axis1=1, axis2=2) != 0
+    known = np.where(counting, np.where(tied, 0.0, np.nan), states)
+    shares = np.where(weights != 0, weights * (runs.initial - known)[:, None, :], 0.0).sum(axis=2)
+    return Examined(
+        runs.model, np.where(counting & tied, shares, known), spectra, verdicts, endemic, isolated
+    )
+
+
+def _per_time(model: Model) -> str:
+    return model.time_unit and f"1/{model.time_unit}"

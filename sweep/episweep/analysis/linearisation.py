@@ -1,0 +1,58 @@
+"""The flow near an equilibrium: its free states, its eigenvalues and the Routh–Hurwitz determinants."""
+
+import decimal
+from decimal import Decimal
+from itertools import accumulate
+from operator import mul
+
+import numpy as np
+from numpy.typing import NDArray
+
+from episweep_kernels.system import Flags, Floats
+
+Complexes = NDArray[np.complex128]
+
+_EXACT = decimal.Context(prec=1000, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
+
+
+def free_states(weights: Floats, tallies: Flags) -> Flags:
+    """Those that neither follow from a conserved total nor merely count."""
+    return (np.diagonal(weights, axis1=-2, axis2=-1) == 0) & ~tallies
+
+
+def eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:
+    """The rightmost first, less those that totals and tallies force to 0. NaN if a slope is infinite."""
+    free = free_states(weights, tallies)
+    with np.errstate(invalid="ignore"):
+        reduced = (jacobian - np.where(weights.any(axis=1), jacobian, 0) @ weights)[np.ix_(free, free)]
+    if not np.isfinite(reduced).all():
+        return np.full(len(reduced), np.nan, complex)
+    return np.sort(np.linalg.eigvals(reduced).astype(complex))[::-1]
+
+
+def growth(spectrum: Complexes) -> float:
+    """The largest real part. It is infinite where a slope is, as for I^p with p < 1 at I = 0."""
+    return float(np.nan_to_num(spectrum.real, nan=np.inf, posinf=np.inf).max(initial=-np.inf))
+
+
+def routh_hurwitz(spectrum: Complexes) -> tuple[list[float], list[float]]:
+    """The characteristic polynomial's coefficients, highest first, and its Hurwitz determinants.
+
+    In floating point the higher determinants would be all rounding, so they are worked out to 1,000 digits.
+    """
+    if np.isnan(spectrum).any():
+        return [np.nan] * (len(spectrum) + 1), [np.nan] * len(spectrum)
+    with decimal.localcontext(_EXACT):
+        polynomial = np.array([Decimal(1)])
+        for root in spectrum[spectrum.imag >= 0]:
+            real, imaginary = Decimal(root.real), Decimal(root.imag)
+            factor = [1, -2 * real, real**2 + imaginary**2] if imaginary else [1, -real]
+            polynomial = np.convolve(polynomial, np.array(factor, object))
+        # Routh's table in place. Its first column multiplies up to the determinants.
+        column, speck = list(polynomial), Decimal("1e-400")
+        for k in range(1, len(column)):
+            column[k] = column[k] or speck
+            for i in range(k + 1, len(column) - 1, 2):
+                column[i] -= column[k - 1] / column[k] * column[i + 1]
+        determinants = list(map(float, accumulate(column[1:], mul)))
+    return list(map(float, polynomial)), determinants

@@ -1,0 +1,95 @@
+"""The value of a parameter at which R0 = 1."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from episweep import checks
+from episweep.design.listed import grid
+from episweep.engine.plan import check_model, check_varied
+from episweep.errors import InputError, listing
+from episweep.model.infection import check_disease_free, check_infection
+from episweep.model.model import Model
+from episweep.model.next_generation import own_r0
+from episweep.model.runs import Runs
+from episweep_kernels.system import Floats
+
+_POINTS = 257
+
+
+@dataclass(frozen=True)
+class Span:
+    """The range of one input of a model."""
+
+    model: Model
+    name: str
+    low: float
+    high: float
+
+    def runs(self, values: Any) -> Runs:
+        return Runs.of(self.model, {self.name: np.atleast_1d(values)})
+
+    def r0(self, values: Any) -> Floats:
+        return self.runs(values).solve(endemic=False).r0
+
+    def __str__(self) -> str:
+        return f"{self.name} from {self.low:g} to {self.high:g}"
+
+
+def read_span(model: Model, parameter: str, bounds: Any) -> Span:
+    name = check_model(model).inputs.identify(checks.text(parameter, "the parameter"))
+    if bounds is None:
+        bounds = model.inputs[name].min, model.inputs[name].max
+        if not np.isfinite(bounds).all():
+            raise InputError(f"{parameter} has no min and max in the model", "give bounds=(low, high)")
+    ends = checks.series(bounds, "bounds")
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"bounds is {ends.tolist()}", "give two numbers, the lower first")
+    check_varied(model, grid(**{name: np.linspace(ends[0], ends[1], 9)}))
+    return Span(model, name, *ends.tolist())
+
+
+def threshold(model: Model, parameter: str, bounds: tuple[float, float] | None = None) -> float:
+    """The value of `parameter` at which R0 = 1, within `bounds`: by default, its min and max.
+
+    Raises an `InputError` if R0 does not cross 1 there, or does so more than once.
+    """
+    span = read_span(model, parameter, bounds)
+    check_infection(model)
+    check_disease_free(model, {span.name})
+    # Evenly, and then ever closer to the lower bound, for a range that spans decades.
+    shares = np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-12, 1, _POINTS))
+    values = np.unique(np.append(span.low + (span.high - span.low) * shares[:-1], span.high))
+    r0 = span.r0(values)
+    if np.isnan(r0).all():
+        own_r0(model.with_values(**{span.name: (span.low + span.high) / 2}))
+    side = np.where(np.abs(r0 - 1) <= 1e-14, 0, np.sign(r0 - 1))
+    if np.count_nonzero(side == 0) > len(side) // 2:
+        raise InputError(f"R0 is 1 all along, for {span}", "it does not depend on this parameter")
+
+    touches = np.flatnonzero((side == 0) & (np.append(1, side[:-1]) != 0))
+    changes = [_locate(span, *values[i : i + 2]) for i in np.flatnonzero(side[:-1] * side[1:] < 0)]
+    crossings = sorted([*values[touches], *(x for x in changes if abs(span.r0(x)[0] - 1) < 1e-6)])
+    if len(crossings) == 1:
+        return float(crossings[0])
+    if crossings:
+        places = listing(f"{value:.6g}" for value in crossings)
+        raise InputError(
+            f"R0 crosses 1 more than once, at {span.name} = {places}", "narrow the bounds to one"
+        )
+    if changes:
+        raise InputError(f"R0 jumps past 1 at {span.name} = {changes[0]:.6g}, and is never 1 for {span}")
+    gaps = " where it exists" * bool(np.isnan(r0).any())
+    raise InputError(
+        f"R0 does not cross 1 for {span}: it stays between {np.nanmin(r0):.4g} and {np.nanmax(r0):.4g}{gaps}",
+        "widen the bounds, or try another parameter",
+    )
+
+
+def _locate(span: Span, low: float, high: float) -> float:
+    def excess(value: float) -> float:
+        return float(np.nan_to_num(np.arctan(span.r0(value)[0] - 1), nan=np.pi))
+
+    return brentq(excess, low, high, xtol=1e-300, rtol=1e-15, maxiter=400, disp=False)

@@ -1,0 +1,180 @@
+"""Draws where a model settles: bifurcation diagrams, regime maps and phase portraits."""
+
+import warnings
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
+
+from episweep import checks
+from episweep.analysis.equilibria import equilibria
+from episweep.design.design import RUN
+from episweep.design.listed import table
+from episweep.engine.outputs import Kind
+from episweep.engine.sweeping import sweep
+from episweep.errors import InputError, RunWarning
+from episweep.model.model import Model
+from episweep.model.runs import Runs, steady_solver
+from episweep.report.axes import BLUE, ORANGE, PURPLE, RED, SKY, is_geometric, label, new_axes
+from episweep.report.views import axis_label, code_names, held, model_of, settings, short_name
+
+_MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
+_REGIMES = (SKY, RED, ORANGE, PURPLE)
+_UNSOLVED = "0.8"
+_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+
+
+def bifurcation(diagram: xr.Dataset, state: str | None = None, ax: Axes | None = None) -> Axes:
+    """A state of each branch against the parameter: solid where stable, dashed where not."""
+    if "special_kind" not in diagram:
+        raise InputError("this is not a bifurcation diagram", "pass the result of `bifurcation`")
+    model = model_of(diagram)
+    x = diagram[diagram.attrs["parameter"]]
+    y = diagram[checks.choice(state or _infectious(model), "state", model.states)]
+    stable, branch = diagram["stable"].to_numpy(), diagram["branch"].to_numpy()
+
+    ax = ax or new_axes()
+    # A segment is stable if either end is: the other may be the point at which stability changes.
+    styles = [
+        (branch[i], stable[i] | stable[i + 1]) if branch[i] == branch[i + 1] else None
+        for i in range(len(x) - 1)
+    ]
+    for style, run in groupby(range(len(styles)), styles.__getitem__):
+        if style is not None:
+            segments = list(run)
+            part, solid = slice(segments[0], segments[-1] + 2), style[1]
+            ax.plot(x[part], y[part], "-" if solid else "--", color=BLUE if solid else RED, zorder=2 + solid)
+    handles = [
+        Line2D([], [], color=BLUE, label="stable"),
+        Line2D([], [], color=RED, ls="--", label="unstable"),
+    ]
+    names = zip(diagram["special_kind"].to_numpy(), diagram["special_direction"].to_numpy(), strict=True)
+    for i, (kind, direction) in zip(diagram["special_point"].to_numpy(), names, strict=True):
+        name = f"R₀ = 1, {direction}" if direction else kind.replace("hopf", "Hopf")
+        text = f"{name}\n{short_name(x.name)} = {float(x[i]):.4g}"
+        handles += ax.plot(x[i], y[i], _MARKERS[kind], color="black", mfc="white", zorder=4, label=text)
+    ax.legend(handles=handles, **_BESIDE)
+    ax.set_xscale(diagram.attrs["spacing"])
+    return label(ax, axis_label(x), axis_label(y), "Equilibria")
+
+
+def regime_map(
+    result: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """`regime` over two dimensions of a grid, by default the first two; with the line R0 = 1 if R0 is there."""
+    name = next(
+        (str(name) for name in result.data_vars if name != "status" and code_names(result[name])), None
+    )
+    if name is None or len(dimensions := [str(d) for d in result[name].dims if d != RUN]) < 2:
+        raise InputError("a regime map needs `regime` on a grid of two parameters", 'sweep ["R0", "regime"]')
+    x = checks.choice(x or next(d for d in dimensions if d != y), "dimension", dimensions)
+    dimensions.remove(x)
+    y = checks.choice(y or dimensions[0], "dimension", dimensions)
+
+    def plane(output: str) -> xr.DataArray:
+        return held(result, output, keep=(x, y)).sortby([x, y]).transpose(y, x)
+
+    regime, ax = plane(name), ax or new_axes()
+    palette = ListedColormap(_REGIMES).with_extremes(bad=_UNSOLVED)
+    ax.pcolormesh(regime[x], regime[y], regime, cmap=palette, vmin=-0.5, vmax=3.5, shading="nearest")
+    handles: list[Any] = [
+        Patch(color=_REGIMES[code], label=meaning.replace("stable eq", "stable\neq"))
+        for code, meaning in code_names(regime).items()
+        if (regime == code).any()
+    ]
+    if regime.isnull().any():
+        handles.append(Patch(color=_UNSOLVED, label="not solved"))
+    for output in result.data_vars:
+        if result[output].attrs.get("long_name") == Kind.R0.long_name:
+            r0 = plane(str(output))
+            if r0.min() < 1 < r0.max() and min(r0.shape) > 1:
+                ax.contour(r0[x], r0[y], r0, [1], colors="black", linewidths=1.2)
+                handles.append(Line2D([], [], color="black", lw=1.2, label="R₀ = 1"))
+    ax.legend(handles=handles, **_BESIDE)
+    for dimension, set_scale, set_limits in (
+        (x, ax.set_xscale, ax.set_xlim),
+        (y, ax.set_yscale, ax.set_ylim),
+    ):
+        set_scale("log" if is_geometric(regime, dimension) else "linear")
+        if regime.sizes[dimension] > 1:
+            set_limits(*regime[dimension].to_numpy()[[0, -1]])
+    return label(ax, axis_label(regime[x]), axis_label(regime[y]), settings(regime))
+
+
+def phase_portrait(
+    model: Model,
+    x: str | None = None,
+    y: str | None = None,
+    times: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Trajectories in the plane of two states, from the model's own start and others, and the equilibria.
+
+    By default the states are the first and an infected one, and `times` spans the slowest approach.
+    """
+    found = equilibria(model)
+    y = checks.choice(y or _infectious(model), "state", model.states)
+    x = checks.choice(x or next((s for s in model.states if s != y), y), "state", model.states)
+    if x == y:
+        raise InputError("a phase portrait needs two states")
+    if times is None:
+        rates = np.abs(found["eigenvalues"].to_numpy().real)
+        rates = rates[rates > 1e-9 * np.nanmax(rates, initial=0)]
+        span = min(8 / rates.min(), 1e4 / rates.max()) if rates.size else 100.0
+        times = span * np.linspace(0, 1, 3000) ** 2
+    with warnings.catch_warnings():  # A start of our own choosing may well fail.
+        warnings.simplefilter("ignore", RunWarning)
+        paths = sweep(model, table(_starts(model, found, x, y)), [x, y], times)
+
+    ax = ax or new_axes()
+    for run in reversed(range(paths.sizes[RUN])):
+        path = paths[x][run].to_numpy() + 1j * paths[y][run].to_numpy()
+        colour, name = ("0.65", None) if run else (BLUE, "from the model's start")
+        ax.plot(path.real, path.imag, color=colour, lw=0.8 if run else 1.5, label=name)
+        _arrow(ax, path, float(np.nanmax(np.abs(paths[x]))), float(np.nanmax(np.abs(paths[y]))), colour)
+    for stable, name, fill in ((True, "stable", "black"), (False, "not stable", "white")):
+        if (points := found.isel(equilibrium=found["stable"] == stable)).sizes["equilibrium"]:
+            ax.plot(points[x], points[y], "o", color="black", mfc=fill, label=name)
+    ax.legend(**_BESIDE)
+    return label(ax, axis_label(paths[x]), axis_label(paths[y]), "Phase portrait")
+
+
+def _starts(model: Model, found: xr.Dataset, x: str, y: str) -> dict[str, Any]:
+    """The model's own, and then each equilibrium pushed aside. All keep the model's conserved totals."""
+    run = Runs.of(model)
+    own, weights = (
+        run.initial[0],
+        steady_solver(model).examine(run.parameters, run.initial, run.initial)[0][0],
+    )
+    rests = np.array([found[state].fillna(model.initial[state]) for state in model.states]).T[:6]
+    sizes, plane = np.abs(np.vstack([own, rests])).max(axis=0), np.isin(model.states, [x, y])
+    starts = [own]
+    for rest in rests:
+        for along_x, along_y in ((0.25, 0.05), (-0.5, 0.05), (0.25, 0.6), (-0.5, 0.6)):
+            start = rest + plane * sizes * np.where(np.array(model.states) == x, along_x, along_y)
+            start -= weights @ (start - own)
+            if ((start >= 0) | np.isin(model.states, model.signed)).all():
+                starts.append(start)
+    limits = [model.inputs[model.initial_name(state)] for state in model.states]
+    starts = [s for s in starts if all(e.min <= value <= e.max for e, value in zip(limits, s, strict=True))]
+    return dict(zip(map(model.initial_name, model.states), np.transpose(starts), strict=True))
+
+
+def _arrow(ax: Axes, path: Any, width: float, height: float, colour: str) -> None:
+    """An arrowhead a little way along the path."""
+    steps = np.nan_to_num(np.hypot(np.diff(path.real) / (width or 1), np.diff(path.imag) / (height or 1)))
+    if steps.sum() > 0:
+        i = int(np.searchsorted(steps.cumsum(), min(0.15, steps.sum() / 2)))
+        style = {"arrowstyle": "-|>", "color": colour, "lw": 0, "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", (path[i + 1].real, path[i + 1].imag), (path[i].real, path[i].imag), arrowprops=style)
+
+
+def _infectious(model: Model) -> str:
+    """The state that papers plot."""
+    return "I" if "I" in model.states else (model.infected or model.states)[-1]

@@ -1,0 +1,141 @@
+"""The two ways in which `episweep show` writes: for a terminal, and for a paper."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from episweep.model.model import Model
+from episweep.model.names import canonical, pretty, spelled_out, written
+
+Rows = Sequence[Sequence[Any]]
+"""A cell is a number, a SymPy expression, or words."""
+
+
+class Plain:
+    def heading(self, words: str) -> str:
+        return f"{words}\n{'-' * len(words)}"
+
+    def words(self, words: str) -> str:
+        return textwrap.fill(words, 100, break_long_words=False, break_on_hyphens=False)
+
+    def equations(self, model: Model) -> str:
+        return textwrap.dedent(model.equations).strip()
+
+    def equation(self, name: str, *sides: Any) -> str:
+        return " = ".join([name, *map(self.cell, sides)])
+
+    def matrix(self, name: str, matrix: sp.Matrix) -> str:
+        lines = self._aligned(matrix.tolist())
+        width = max(map(len, lines))
+        return "\n".join(
+            f"{f'{name} =' if i == 0 else '':{len(name) + 2}} [ {line:{width}} ]"
+            for i, line in enumerate(lines)
+        )
+
+    def table(self, rows: Rows) -> str:
+        return "\n".join(self._aligned(rows))
+
+    def cell(self, value: Any) -> str:
+        if isinstance(value, sp.Basic):
+            return written(value)
+        return value if isinstance(value, str) else _digits(value)
+
+    def _aligned(self, rows: Rows) -> list[str]:
+        cells = [list(map(self.cell, row)) for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+class Latex(Plain):
+    """It needs only the package amsmath."""
+
+    def heading(self, words: str) -> str:
+        return rf"\subsection*{{{self.cell(words)}}}"
+
+    def words(self, words: str) -> str:
+        return super().words(self.cell(words))
+
+    def equations(self, model: Model) -> str:
+        lines = (
+            (rf"\frac{{d{_name(name)}}}{{dt}}" if name in model.states else _name(name))
+            + f" &= {_math(side)}"
+            for name, side in model.as_typed.items()
+        )
+        return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}"
+
+    def equation(self, name: str, *sides: Any) -> str:
+        return rf"\[ {' = '.join([_name(name), *map(_math, sides)])} \]"
+
+    def matrix(self, name: str, matrix: sp.Matrix) -> str:
+        body = " \\\\\n".join(" & ".join(map(_math, row)) for row in matrix.tolist())
+        return (
+            f"\\[ {name} = \\left(\\begin{{array}}{{{'c' * matrix.cols}}}\n{body}\n\\end{{array}}\\right) \\]"
+        )
+
+    def table(self, rows: Rows) -> str:
+        # The braces keep a cell that starts with [ or * from being read as part of the line break before it.
+        head, *body = (
+            "{}" * str(row[0]).startswith(("[", "*")) + " & ".join(map(self.cell, row)) + r" \\"
+            for row in rows
+        )
+        lines = [rf"\begin{{tabular}}{{{'l' * len(rows[0])}}}", r"\hline", head, r"\hline", *body, r"\hline"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{tabular}", r"\end{center}"])
+
+    def cell(self, value: Any) -> str:
+        if not isinstance(value, str):
+            return f"${_math(value)}$"
+        return re.sub(r"\bR0\b|.", lambda found: _escaped(found[0]), " ".join(value.split()))
+
+
+_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "R0": "$R_0$",
+}
+
+
+def _escaped(text: str) -> str:
+    is_symbol = spelled_out(text) != text or text in "₀₁₂₃₄₅₆₇₈₉"
+    return _ESCAPES.get(text, f"${_name(text)}$" if is_symbol else text)
+
+
+def _digits(value: complex) -> str:
+    if np.isnan(value):
+        return "undefined"
+    return f"{value.real + 0:.6g}" + (f" ± {abs(value.imag):.6g}i" if value.imag else "")
+
+
+def _math(value: Any) -> str:
+    if isinstance(value, sp.Basic):
+        decimals = {n: sp.Float(n) for n in value.atoms(sp.Rational) if n.q > 12}
+        names = {symbol: _name(symbol.name) for symbol in value.free_symbols}
+        return sp.latex(value.xreplace(decimals), symbol_names=names)
+    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _digits(value))
+    return text.replace("±", r"\pm").replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
+
+
+def _name(name: str) -> str:
+    """rho1 as \\rho_{1}. SymPy's own rule would read the ending of `local` or `Ihat` as a font or an accent."""
+    if name.endswith("*"):
+        return f"{{{_name(name[:-1])}}}^*"
+    stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]
+    parts = [_word(part) for part in (stem, *scripts)]
+    return parts[0] + (f"_{{{','.join(parts[1:])}}}" if scripts else "")
+
+
+def _word(word: str) -> str:
+    name = spelled_out(word)
+    if name.isalpha() and pretty(name) != name:
+        return sp.latex(sp.Symbol(name))
+    letters = "".join(
+        _word(c) + " " if spelled_out(c) != c else c if c.isascii() else rf"\text{{{c}}}" for c in word
+    )
+    return letters if len(word) == 1 or word.isdigit() else rf"\mathit{{{letters}}}"

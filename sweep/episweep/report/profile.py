@@ -1,0 +1,181 @@
+"""All that can be said of a model at its own values: the text and the figures of `episweep show`."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import sympy as sp
+import xarray as xr
+
+from episweep.analysis.bifurcation import bifurcation
+from episweep.analysis.continuation import LENGTH, parameter_at
+from episweep.analysis.elasticities import elasticities
+from episweep.analysis.equilibria import equilibria
+from episweep.analysis.threshold import Span, read_span
+from episweep.design.listed import grid
+from episweep.engine.outputs import computed_name
+from episweep.engine.storage import check_writable
+from episweep.engine.sweeping import sweep
+from episweep.errors import InputError, listing
+from episweep.model.formula import matrices_without_infection
+from episweep.model.model import Model
+from episweep.model.names import symbol
+from episweep.model.next_generation import own_r0
+from episweep.model.runs import Runs, steady_solver
+from episweep.report.notation import Plain
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_MOST_SHOWN = 8  # states in a matrix, or eigenvalues in a table
+_MAP_POINTS = 201
+
+
+def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> Iterator[str]:
+    """Yields paragraphs. A model with `infected` but no R0 gets all the others, and then its `InputError`."""
+    spans = [read_span(model, name, bounds) for name, bounds in ranges.items()]
+    if folder is not None:
+        check_writable(folder / "phase_portrait.png")
+    yield write.heading(model.title or model.name)
+    yield write.equations(model)
+    if model.parameters:
+        values = (
+            [symbol(name), value, model.inputs[name].unit, model.inputs[name].doc]
+            for name, value in model.parameters.items()
+        )
+        described = any(model.inputs[name].unit or model.inputs[name].doc for name in model.parameters)
+        yield write.table(
+            [row[: 4 if described else 2] for row in (["parameter", "value", "unit", "meaning"], *values)]
+        )
+    steady_solver(model)  # refuses a model that depends on time
+
+    fault = None
+    yield write.heading("Basic reproduction number")
+    try:
+        yield from _reproduction(model, write)
+    except InputError as error:
+        fault = error
+        yield write.words(f"None: {error}." if not model.infected else "There is none; see the error below.")
+    yield from _equilibria(model, write)
+    outputs = _elastic_outputs(model, has_r0=fault is None)
+    found = elasticities(model, outputs) if outputs and model.parameters else xr.Dataset()
+    found = found[[name for name in found.data_vars if found[name].notnull().any()]]
+    yield from _elasticities(found, write)
+    diagrams = [bifurcation(model, span.name, (span.low, span.high)) for span in spans]
+    for diagram in diagrams:
+        yield from _special_points(diagram, write)
+    if folder is not None:
+        _save_figures(folder, model, found, diagrams, spans if fault is None else [])
+    if fault is not None and model.infected:
+        raise fault
+
+
+def _reproduction(model: Model, write: Plain) -> Iterator[str]:
+    findings = own_r0(model)
+    state, r0 = findings.disease_free[0], findings.r0[0]
+    f, v = matrices_without_infection(model, Runs.of(model).at(state))
+    carriers = [model.states[i] for i in steady_solver(model).carriers]
+    yield write.words(f"New infections F and transitions V, over {listing(carriers, 100)}:")
+    for name, matrix in (("F", f), ("V", v)):
+        if matrix.rows <= _MOST_SHOWN:
+            yield write.matrix(name, matrix)
+        else:
+            cells = (
+                [symbol(carriers[i]), symbol(carriers[j]), e] for (i, j), e in sorted(matrix.todok().items())
+            )
+            yield write.table([["row", "column", name], *cells])
+    counting = steady_solver(model).tallies
+    levels = [
+        [symbol(name), state[i]]
+        for i, name in enumerate(model.states)
+        if name not in model.infected and i not in counting
+    ]
+    if levels:
+        yield write.words("They are taken at this disease-free state:")
+        yield write.table([["state", "value"], *levels])
+    try:
+        formula = model.r0()
+        yield write.equation("R0", r0) if formula.is_number else write.equation("R0", formula, r0)
+    except InputError:
+        yield write.equation("R0", r0)
+        yield write.words("It has no formula that can be written down.")
+
+
+def _equilibria(model: Model, write: Plain) -> Iterator[str]:
+    found = equilibria(model)
+    yield write.heading("Equilibria")
+    if not found.sizes["equilibrium"]:
+        yield write.words("There is none." if found.attrs["complete"] else "None was found.")
+        return
+    kinds = np.where(found["endemic"], "endemic", "disease-free" if model.infected else "")
+    rows = [["", *(f"{i + 1}. {kind}".strip(". ") for i, kind in enumerate(kinds))]]
+    rows += [[symbol(name), *found[name].to_numpy()] for name in model.states]
+    rows += [["verdict", *map(str, found["verdict"].to_numpy())], ["growth", *found["growth"].to_numpy()]]
+    spectra = found["eigenvalues"].to_numpy()
+    for k in range(min(spectra.shape[1], _MOST_SHOWN)):
+        rows.append([f"eigenvalue {k + 1}", *("" if value.imag < 0 else value for value in spectra[:, k])])
+    if spectra.shape[1] <= _MOST_SHOWN:
+        for name, values in (("coefficient", found["characteristic"][:, 1:]), ("Hurwitz", found["hurwitz"])):
+            rows += [[f"{name} {k + 1}", *column] for k, column in enumerate(values.to_numpy().T)]
+    yield write.table(rows)
+    notes = [
+        "These are all the non-negative equilibria."
+        if found.attrs["complete"]
+        else "A numerical search found these."
+    ]
+    if not found["isolated"].all():
+        notes.append("The disease-free state is one point of a continuum.")
+    if spectra.shape[1] <= _MOST_SHOWN:
+        notes.append("The coefficients are those of the characteristic polynomial, after its leading 1.")
+    yield write.words(" ".join(notes))
+
+
+def _elastic_outputs(model: Model, has_r0: bool) -> list[str]:
+    if not has_r0:
+        return []
+    names = [model.states[i] for i in steady_solver(model).carriers[:4]]
+    return [computed_name(model, "R0"), *(f"{name}_endemic" for name in names)]
+
+
+def _elasticities(found: xr.Dataset, write: Plain) -> Iterator[str]:
+    if found.data_vars:
+        table = found.to_dataframe().round(10)
+        table = table.iloc[np.argsort(-table.iloc[:, 0].abs().to_numpy(), kind="stable")]
+        heads = [
+            sp.Symbol(str(name).removesuffix("_endemic") + "*") if str(name).endswith("_endemic") else "R0"
+            for name in table
+        ]
+        yield write.heading("Elasticities")
+        yield write.table(
+            [["parameter", *heads], *([symbol(name), *row] for name, *row in table.itertuples())]
+        )
+
+
+def _special_points(diagram: xr.Dataset, write: Plain) -> Iterator[str]:
+    name = diagram.attrs["parameter"]
+    yield write.heading(f"Bifurcations along {name}")
+    columns = (diagram[f"special_{key}"].values.tolist() for key in ("kind", "direction", "value"))
+    rows = [[f"R0 = 1, {way}" if way else kind, value] for kind, way, value in zip(*columns, strict=True)]
+    yield (
+        write.table([["kind", symbol(name)], *rows]) if rows else write.words("There is none in this range.")
+    )
+
+
+def _save_figures(
+    folder: Path, model: Model, found: xr.Dataset, diagrams: list[xr.Dataset], spans: list[Span]
+) -> None:
+    from episweep.report import dynamics, figures  # matplotlib takes a second to import
+    from episweep.report.gallery import save_figure
+
+    if len(model.states) > 1:
+        save_figure(folder / "phase_portrait.png", partial(dynamics.phase_portrait, model))
+    for name in map(str, found.data_vars):
+        save_figure(folder / f"elasticities.{name}.png", partial(figures.elasticities, found, name))
+    for diagram in diagrams:
+        save_figure(
+            folder / f"bifurcation.{diagram.attrs['parameter']}.png", partial(dynamics.bifurcation, diagram)
+        )
+    if len(spans) > 1:
+        axes = {span.name: parameter_at(span, np.linspace(0, LENGTH, _MAP_POINTS)) for span in spans[:2]}
+        result = sweep(model, grid(**axes), [computed_name(model, name) for name in ("R0", "regime")])
+        save_figure(folder / "regime_map.png", partial(dynamics.regime_map, result))
