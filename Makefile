@@ -17,6 +17,7 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/rk4.py
+	$(BIN)/python benchmarks/equilibria.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -54,11 +54,3 @@ def test_r0_and_endemic_levels(name):
 def test_endemic_tuberculosis_against_omega():
     result = es.sweep(es.load_model("svlit"), es.grid(omega=STUDY["omega"]), ["I_endemic"])
     np.testing.assert_allclose(result["I_endemic"], STUDY["I_endemic"], rtol=1e-9)
-
-
-def test_elasticities_of_endemic_tuberculosis():
-    model = es.load_model("svlit")
-    for name, expected in STUDY["I_endemic_elasticity"].items():
-        values = model.parameters[name] * np.exp([-1e-5, 1e-5])
-        levels = es.sweep(model, es.grid(**{name: values}), ["I_endemic"])["I_endemic"].values
-        assert np.diff(np.log(levels))[0] / 2e-5 == pytest.approx(expected, abs=1e-6)

@@ -98,7 +98,8 @@ def _show(options: argparse.Namespace) -> None:
     from episweep.report.notation import Latex, Plain
     from episweep.report.profile import profile
 
-    model, notation = load_model(options.model, options.scenario), Latex() if options.latex else Plain()
+    model = load_model(options.model, options.scenario)
+    notation = Latex(model) if options.latex else Plain(model)
     for paragraph in profile(model, notation, dict(options.along), options.figures):
         print(paragraph, end="\n\n", flush=True)
 

@@ -43,7 +43,7 @@ def test_new_infections(rate, new):
         ("b*S*I - g*I", (), "which states are infected"),
         ("-g*I", ["I"], "new_infections"),
         ("b*(1 + sin(t))*S*I - g*I", ["I"], r"depends on time, through .*sin\(t\)"),
-        ("b*S*I + e*M - g*I", ["I"], r"dI/dt is M\*e while nobody is infected"),
+        ("b*S*I + e*M - g*I", ["I"], r"dI/dt is e\*M while nobody is infected"),
     ],
 )
 def test_models_without_an_r0(rate, infected, message):

@@ -7,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import episweep as es
+from episweep.model.names import written
+from textbook import TEXTBOOK
 
 
 def value(text, **parameters):
@@ -132,3 +134,14 @@ def test_expressions_mean_what_they_do_in_python(text):
     assert value(text, a=0.7, b=-1.3) == pytest.approx(
         eval(text, {"a": 0.7, "b": -1.3, "cos": math.cos}), abs=1e-12
     )
+
+
+@pytest.mark.parametrize("name", TEXTBOOK)
+def test_what_is_printed_reads_back(name):
+    model = TEXTBOOK[name]
+    rates = zip(model.states, model.system.rates, strict=True)
+    text = "\n".join(f"{state}' = {written(rate, model.states)}" for state, rate in rates)
+    again = es.Model(text, model.parameters, model.initial)
+    assert [(a - b).expand() for a, b in zip(again.system.rates, model.system.rates, strict=True)] == [
+        0
+    ] * len(model.states)

@@ -33,3 +33,42 @@ def test_index_bars_are_ranked(ax):
     es.plot.indices(indices, "R0", ax=ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["ω", "β"]
     assert [bar.get_width() for bar in ax.patches[:2]] == indices["R0"]["ST"].values[::-1].tolist()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_bifurcation_diagram_dashes_what_is_unstable():
+    diagram = es.bifurcation(es.load_model("seir_treatment"), "u", (0, 10))
+    ax = es.plot.bifurcation(diagram, ax=Figure().subplots())
+    ranges = {
+        (line.get_linestyle(), *np.round(np.sort(line.get_xdata())[[0, -1]], 2).tolist())
+        for line in ax.lines
+        if len(line.get_xdata()) > 1
+    }
+    assert ranges == {("--", 0, 3.92), ("-", 3.92, 10), ("--", 3.92, 5.51), ("-", 0, 5.51)}
+    assert legend(ax)[2:] == ["R₀ = 1, backward\nu = 3.917", "fold\nu = 5.508"]
+
+
+def test_a_regime_map_draws_r0_equal_to_1():
+    design = es.grid(u=np.linspace(0, 9, 40), beta=np.linspace(0.01, 0.06, 30))
+    ax = es.plot.regime_map(
+        es.sweep(es.load_model("seir_treatment"), design, ["R0", "regime"]), ax=Figure().subplots()
+    )
+    u, beta = ax.collections[1].get_paths()[0].vertices.T
+    np.testing.assert_allclose(u, 100 * beta * 0.5 / 0.6 - 0.25, atol=0.1 * 9 / 39)  # a tenth of a cell
+    assert legend(ax) == ["disease free", "endemic", "bistable", "R₀ = 1"]
+
+
+def test_a_phase_portrait_ends_at_the_stable_equilibrium():
+    ax = es.plot.phase_portrait(es.load_model("sitr"), ax=Figure().subplots())
+    *paths, stable, unstable = (line.get_xydata() for line in ax.lines)
+    np.testing.assert_allclose([*stable, *unstable], [[98 / 3, 12.306122449], [500 / 3, 0]])
+    np.testing.assert_allclose([path[-1] for path in paths], [stable[0]] * len(paths), rtol=0.01)
+
+
+def test_elasticity_bars_are_ranked():
+    ax = es.plot.elasticities(es.elasticities(es.load_model("sirs_power")), ax=Figure().subplots())
+    assert [bar.get_width() for bar in ax.patches][-4:] == pytest.approx([-0.75, 1, 1, -1.25])
+    assert ax.get_yticklabels()[-1].get_text() == "μ"

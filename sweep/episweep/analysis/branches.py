@@ -121,13 +121,11 @@ def _crossings(face: Face, start: Floats, end: Floats) -> Iterator[tuple[Floats,
             before, after = (middle, after) if _counts(face, middle, 0)[0] == unstable else (before, middle)
         spectrum = face.spectrum(after)
         critical = spectrum[np.abs(spectrum.real).argmin()]
-        if (
-            abs(_counts(face, after, 0)[0] - unstable) % 2
-            and (after[-1] - start[-1]) * (end[-1] - after[-1]) < 0
-        ):
-            yield after, "fold"
-        elif abs(critical.real) > 1e-8 * np.abs(np.r_[face.spectrum(start), face.spectrum(end)]).max():
-            yield after, "kink"
+        is_real = (_counts(face, after, 0)[0] - unstable) % 2
+        if abs(critical.real) > 1e-8 * np.abs(np.r_[face.spectrum(start), face.spectrum(end)]).max():
+            yield before, "fold" if is_real else "kink"  # The eigenvalues jump, at a min or a max.
+        elif critical.imag:
+            yield after, "hopf"
         else:
-            yield after, "hopf" if critical.imag else "transcritical"
+            yield after, "fold" if (after[-1] - start[-1]) * (end[-1] - after[-1]) < 0 else "transcritical"
         start = after

@@ -91,7 +91,9 @@ class Face:
         nudge = _NUDGE if point[-1] < LENGTH / 2 else -_NUDGE
         position = np.clip(point[-1], 0, LENGTH)
         runs, x = self.span.runs(parameter_at(self.span, position + np.array([0, nudge]))), self.state(point)
-        parts = steady_solver(runs.model).linearise(runs.parameters, np.array([x, x]))[:, :, self.occupied]
+        # A law replaces its own state's rate, which would add nothing but rounding.
+        moving = self.occupied & ~self.weights.any(axis=1)
+        parts = steady_solver(runs.model).linearise(runs.parameters, np.array([x, x]))[:, :, moving]
         units = np.where(self._signed, np.hypot(x, self._units), x)[self.occupied]
         laws = self.weights[self.weights.any(axis=1) & ~tallies(runs.model)]
         values = np.c_[parts[..., -1].sum(axis=1), (x - runs.initial) @ laws.T]

@@ -22,7 +22,8 @@ def split_infection(model: Model) -> Infection:
         for term in sp.Add.make_args(rate):
             if TIME in term.free_symbols:
                 raise InputError(
-                    f"d{state}/dt depends on time, through {written(term)}, so it has no R0 or equilibria",
+                    f"d{state}/dt depends on time, through {written(term, model.states)}, "
+                    "so the model has no R0 and no equilibria",
                     "ask for trajectories, peaks or integrals, or replace the term by its mean",
                 )
     flows = _Flows(model)
@@ -64,7 +65,7 @@ def check_disease_free(model: Model, varied: Set[str]) -> None:
         inflow = flows.rates[state].xreplace(empty)
         if not moving & {s.name for s in inflow.free_symbols} and abs(evaluate(inflow, point)) > 0:
             raise InputError(
-                f"d{state}/dt is {written(inflow)} while nobody is infected, so there is no R0",
+                f"d{state}/dt is {written(inflow, model.states)} while nobody is infected, so there is no R0",
                 "list every state that carries infection in `infected`, or set that inflow to 0",
             )
 

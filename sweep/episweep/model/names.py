@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import sympy as sp
 
@@ -25,11 +25,30 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-def written(e: sp.Expr) -> str:
-    """The expression in the model language."""
-    return re.sub(r"\b(Abs|Min|Max)\(", lambda call: call[0].lower(), sp.sstr(e, full_prec=False)).replace(
-        "**", "^"
-    )
+def written(e: sp.Expr, moving: Sequence[str] = ()) -> str:
+    """The expression in the model language, `arranged`."""
+    text = sp.sstr(arranged(e, moving), full_prec=False, order="none").replace("**", "^")
+    return re.sub(r"\b(Abs|Min|Max)\(", lambda call: call[0].lower(), text)
+
+
+def arranged(e: sp.Expr, moving: Sequence[str]) -> sp.Expr:
+    """For printing, in a paper's order: gains before losses, and coefficients before what is `moving`."""
+    if e.is_Rational and e.q > 1 and 10**40 % e.q == 0 and max(abs(e.p), e.q) > 4:  # typed as a decimal
+        return sp.Float(e)
+
+    def place(part: sp.Expr) -> tuple[int, bool]:
+        places = [moving.index(s.name) for s in part.free_symbols if s.name in moving]
+        return max(places, default=-1), not part.is_Number
+
+    if e.is_Add:
+        parts = sorted(e.as_ordered_terms(), key=lambda term: (term.could_extract_minus_sign(), place(term)))
+    elif e.is_Mul:
+        parts = sorted(sp.ordered(e.args), key=place)
+    elif e.args:
+        parts = list(e.args)
+    else:
+        return e
+    return e.func(*(arranged(part, moving) for part in parts), evaluate=False)
 
 
 def pretty(name: str) -> str:

@@ -86,13 +86,17 @@ def fault(run: Runs, state: Floats) -> InputError:
     f, v = _matrix(new, len(names)), -_matrix(rest, len(names))
 
     def place(slope: _Slope) -> str:
-        return f"the term {written(slope.term)} in d{names[slope.row]}/dt"
+        return f"the term {written(slope.term, run.model.states)} in d{names[slope.row]}/dt"
 
     def declaration(moved: list[_Slope], sign: int) -> str:
         rates = [infection.new_infections[i] for i in rows]
         for row, term in {(slope.row, slope.term) for slope in moved}:
             rates[row] += sign * term
-        pairs = (f'{name} = "{written(rate)}"' for name, rate in zip(names, rates, strict=True) if rate != 0)
+        pairs = (
+            f'{name} = "{written(rate, run.model.states)}"'
+            for name, rate in zip(names, rates, strict=True)
+            if rate != 0
+        )
         return f"new_infections = {{ {', '.join(pairs)} }}"
 
     if undefined := [slope for slope in new + rest if np.isnan(slope.value)]:

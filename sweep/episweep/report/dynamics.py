@@ -21,11 +21,11 @@ from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, RunWarning
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
-from episweep.report.axes import BLUE, ORANGE, PURPLE, RED, SKY, is_geometric, label, new_axes
+from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, is_geometric, label, new_axes
 from episweep.report.views import axis_label, code_names, held, model_of, settings, short_name
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
-_REGIMES = (SKY, RED, ORANGE, PURPLE)
+_REGIMES = (SKY, RED, YELLOW, PURPLE)
 _UNSOLVED = "0.8"
 _BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 
@@ -67,7 +67,7 @@ def bifurcation(diagram: xr.Dataset, state: str | None = None, ax: Axes | None =
 def regime_map(
     result: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """`regime` over two dimensions of a grid, by default the first two; with the line R0 = 1 if R0 is there."""
+    """`regime` over two dimensions of a grid, by default the first two; and R0 = 1, if R0 is there."""
     name = next(
         (str(name) for name in result.data_vars if name != "status" and code_names(result[name])), None
     )

@@ -9,21 +9,24 @@ import numpy as np
 import sympy as sp
 
 from episweep.model.model import Model
-from episweep.model.names import canonical, pretty, spelled_out, written
+from episweep.model.names import arranged, canonical, pretty, spelled_out, written
 
 Rows = Sequence[Sequence[Any]]
 """A cell is a number, a SymPy expression, or words."""
 
 
 class Plain:
+    def __init__(self, model: Model) -> None:
+        self.model, self._moving = model, (*model.definitions, *model.states)
+
     def heading(self, words: str) -> str:
         return f"{words}\n{'-' * len(words)}"
 
     def words(self, words: str) -> str:
         return textwrap.fill(words, 100, break_long_words=False, break_on_hyphens=False)
 
-    def equations(self, model: Model) -> str:
-        return textwrap.dedent(model.equations).strip()
+    def equations(self) -> str:
+        return textwrap.dedent(self.model.equations).strip()
 
     def equation(self, name: str, *sides: Any) -> str:
         return " = ".join([name, *map(self.cell, sides)])
@@ -41,7 +44,7 @@ class Plain:
 
     def cell(self, value: Any) -> str:
         if isinstance(value, sp.Basic):
-            return written(value)
+            return written(value, self._moving)
         return value if isinstance(value, str) else _digits(value)
 
     def _aligned(self, rows: Rows) -> list[str]:
@@ -59,19 +62,19 @@ class Latex(Plain):
     def words(self, words: str) -> str:
         return super().words(self.cell(words))
 
-    def equations(self, model: Model) -> str:
+    def equations(self) -> str:
         lines = (
-            (rf"\frac{{d{_name(name)}}}{{dt}}" if name in model.states else _name(name))
-            + f" &= {_math(side)}"
-            for name, side in model.as_typed.items()
+            (rf"\frac{{d{_name(name)}}}{{dt}}" if name in self.model.states else _name(name))
+            + f" &= {self._math(side)}"
+            for name, side in self.model.as_typed.items()
         )
         return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}"
 
     def equation(self, name: str, *sides: Any) -> str:
-        return rf"\[ {' = '.join([_name(name), *map(_math, sides)])} \]"
+        return rf"\[ {' = '.join([_name(name), *map(self._math, sides)])} \]"
 
     def matrix(self, name: str, matrix: sp.Matrix) -> str:
-        body = " \\\\\n".join(" & ".join(map(_math, row)) for row in matrix.tolist())
+        body = " \\\\\n".join(" & ".join(map(self._math, row)) for row in matrix.tolist())
         return (
             f"\\[ {name} = \\left(\\begin{{array}}{{{'c' * matrix.cols}}}\n{body}\n\\end{{array}}\\right) \\]"
         )
@@ -87,8 +90,15 @@ class Latex(Plain):
 
     def cell(self, value: Any) -> str:
         if not isinstance(value, str):
-            return f"${_math(value)}$"
+            return f"${self._math(value)}$"
         return re.sub(r"\bR0\b|.", lambda found: _escaped(found[0]), " ".join(value.split()))
+
+    def _math(self, value: Any) -> str:
+        if isinstance(value, sp.Basic):
+            names = {symbol: _name(symbol.name) for symbol in value.free_symbols}
+            return sp.latex(arranged(value, self._moving), symbol_names=names, order="none", mul_symbol=r"\,")
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _digits(value))
+        return text.replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
 
 
 _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -110,20 +120,13 @@ def _escaped(text: str) -> str:
 def _digits(value: complex) -> str:
     if np.isnan(value):
         return "undefined"
-    return f"{value.real + 0:.6g}" + (f" ± {abs(value.imag):.6g}i" if value.imag else "")
-
-
-def _math(value: Any) -> str:
-    if isinstance(value, sp.Basic):
-        decimals = {n: sp.Float(n) for n in value.atoms(sp.Rational) if n.q > 12}
-        names = {symbol: _name(symbol.name) for symbol in value.free_symbols}
-        return sp.latex(value.xreplace(decimals), symbol_names=names)
-    text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _digits(value))
-    return text.replace("±", r"\pm").replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
+    return f"{value.real + 0:.6g}" + (
+        f" {'-' if value.imag < 0 else '+'} {abs(value.imag):.6g}i" if value.imag else ""
+    )
 
 
 def _name(name: str) -> str:
-    """rho1 as \\rho_{1}. SymPy's own rule would read the ending of `local` or `Ihat` as a font or an accent."""
+    """rho1 as \\rho_{1}. SymPy would read the ending of `local` or `Ihat` as a font or an accent."""
     if name.endswith("*"):
         return f"{{{_name(name[:-1])}}}^*"
     stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]

@@ -37,7 +37,7 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
     if folder is not None:
         check_writable(folder / "phase_portrait.png")
     yield write.heading(model.title or model.name)
-    yield write.equations(model)
+    yield write.equations()
     if model.parameters:
         values = (
             [symbol(name), value, model.inputs[name].unit, model.inputs[name].doc]
@@ -113,7 +113,7 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     rows += [["verdict", *map(str, found["verdict"].to_numpy())], ["growth", *found["growth"].to_numpy()]]
     spectra = found["eigenvalues"].to_numpy()
     for k in range(min(spectra.shape[1], _MOST_SHOWN)):
-        rows.append([f"eigenvalue {k + 1}", *("" if value.imag < 0 else value for value in spectra[:, k])])
+        rows.append([f"eigenvalue {k + 1}", *spectra[:, k]])
     if spectra.shape[1] <= _MOST_SHOWN:
         for name, values in (("coefficient", found["characteristic"][:, 1:]), ("Hurwitz", found["hurwitz"])):
             rows += [[f"{name} {k + 1}", *column] for k, column in enumerate(values.to_numpy().T)]
@@ -126,7 +126,7 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     if not found["isolated"].all():
         notes.append("The disease-free state is one point of a continuum.")
     if spectra.shape[1] <= _MOST_SHOWN:
-        notes.append("The coefficients are those of the characteristic polynomial, after its leading 1.")
+        notes.append("The coefficients are those of the monic characteristic polynomial.")
     yield write.words(" ".join(notes))
 
 

@@ -32,7 +32,8 @@ from episweep_kernels.system import Flags, Floats
 # does for I^p with p < 1: its root can lie arbitrarily low.
 _STARTS = (1e-20, 1e-80, 1e-280)
 _NOISE = 1e-13  # in log(gain)
-_STEPS = 400
+_NEAR = 1.5  # Within this of 0, any wiggle of log(gain) may be a pair of roots.
+_STEPS = 600
 
 
 @allocating
@@ -70,11 +71,13 @@ def follow(field: Field, laws: Laws, disease_free: Floats, occupied: Flags, cens
         for i in range(n + 1):
             bend = max(bend, abs(onward[i] - tangent[i]) / (1.0 - math.exp(-length)))
         length = min(12.0, 4.0 * length, max(math.log(0.5 / bend), min(1.0, 0.5 / math.sqrt(bend))))
+        if abs(ahead[n]) < _NEAR:
+            length = min(length, max(0.35, math.log(0.05 / max(bend, abs(onward[n])))))
         assign(point, ahead)
         assign(tangent, onward)
 
         level = total(field, point[:n], ENTRY) / population
-        hopeless = point[n] > 0.0 and tangent[n] > 0.0 and (level > 4.0 or point[n] > 7.0)
+        hopeless = point[n] > (_NEAR if level > 4.0 else 7.0) and tangent[n] > 0.0
         if hopeless or not 0.1 * start < level < 1e12:
             return point[n] > 0.0 or level < 1.0
     return False

@@ -1,0 +1,68 @@
+import re
+
+import pytest
+
+from episweep.command import main
+
+SIRS = """
+title = '50% of $_x & \\input{y}'
+infected = ["I"]
+equations = '''
+local = β*S*I
+S' = mu - local - mu*S
+I' = local - (gamma_1 + mu)*I RATE
+'''
+parameters = { "β" = 2, mu = 0.5, gamma_1 = 0.5 }
+initial = { S = 1, I = 0.1 }
+"""
+
+
+def show(capsys, *arguments, status=0):
+    assert main(["show", *map(str, arguments)]) == status
+    return capsys.readouterr()
+
+
+@pytest.fixture
+def sirs(tmp_path):
+    def write(rate=""):
+        (tmp_path / "m.toml").write_text(SIRS.replace("RATE", rate), "utf-8")
+        return tmp_path / "m.toml"
+
+    return write
+
+
+def test_measles(capsys, tmp_path):
+    text = show(
+        capsys, "seir_measles", "--along", "p=0:1", "--along", "beta=0.1:2", "--figures", tmp_path
+    ).out
+    for expected in (
+        r"F = \[ 0 +beta\*S/N \]",
+        r"R0 = b\*beta\*delta\*\(1 - p\)/.* = 3.57143",
+        r"I +0 +0.321429",
+        r"verdict +unstable +stable",
+        r"parameter +R0 .*\n(mu|m2) +-1.60714",
+        r"R0 = 1, forward +0.86",
+    ):
+        assert re.search(expected, text)
+    assert {path.stem for path in tmp_path.glob("*.png")} >= {
+        "phase_portrait",
+        "elasticities.R0",
+        "bifurcation.p",
+        "regime_map",
+    }
+    assert "= 0.577201" in show(capsys, "seir_measles", "--scenario", "disease_free").out
+
+
+def test_latex_keeps_text_as_text(capsys, sirs):
+    text = show(capsys, sirs(), "--latex").out
+    assert r"50\% of \$\_x \& \textbackslash{}input\{y\}" in text
+    assert r"\mathit{local} &= \beta\,S\,I" in text
+    assert r"\[ R_{0} = \frac{\beta}{\gamma_{1} + \mu} = 2 \]" in text
+    assert text.isascii()
+
+
+def test_a_model_without_an_r0_still_shows_its_equilibria(capsys, sirs):
+    shown = show(capsys, sirs("+ mu"), status=2)
+    assert "1. endemic" in shown.out
+    assert "while nobody is infected" in shown.err
+    assert "sin(t)" in show(capsys, sirs("- sin(t)*I"), status=2).err
