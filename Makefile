@@ -16,6 +16,9 @@ lint: $(READY)
 	$(BIN)/mypy
 
 bench: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	$(BIN)/python benchmarks/integration.py
+	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/equilibria.py
 

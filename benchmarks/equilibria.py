@@ -16,6 +16,7 @@ from scipy.linalg import eigvals
 from scipy.optimize import root
 
 import episweep as es
+from cases import age_structured_seir
 from timing import processor, race, report_ratio
 
 POINTS, PEER_POINTS, ROUNDS = 1_000_000, 4000, 5
@@ -43,25 +44,6 @@ def scipy_loop(model):
         return np.transpose(found)
 
     return run
-
-
-def age_structured_seir(groups=10):
-    """S, E and I in each group, with ageing, contacts between all groups, and deaths from the disease."""
-    contacts = np.random.default_rng(0).uniform(0.2, 2, (groups, groups)).round(2)
-    lines, initial = [], {}
-    for i, row in enumerate(contacts):
-        lines.append(f"force{i} = beta*({' + '.join(f'{c}*I{j}/N{j}' for j, c in enumerate(row))})")
-        lines.append(f"N{i} = S{i} + E{i} + I{i}")
-        changes = {
-            "S": f"gamma*I{i} - force{i}*S{i}" + " + births" * (i == 0),
-            "E": f"force{i}*S{i} - sigma*E{i}",
-            "I": f"sigma*E{i} - (gamma + alpha)*I{i}",
-        }
-        for name, change in changes.items():
-            lines.append(f"{name}{i}' = {change} - (a + mu)*{name}{i}" + f" + a*{name}{i - 1}" * (i > 0))
-            initial[f"{name}{i}"] = 1e5 if name == "S" else 10
-    parameters = {"beta": 4, "sigma": 50, "gamma": 25, "alpha": 0.01, "a": 0.125, "mu": 0.005, "births": 13e3}
-    return es.Model("\n".join(lines), parameters, initial, [name for name in initial if name[0] != "S"])
 
 
 def first_result():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import episweep as es
-from reference import BUNDLED, CASES, HARD, STUDY, model_of
+from reference import BUNDLED, CASES, STUDY, model_of
 
 
 @pytest.mark.parametrize("name", BUNDLED)
@@ -15,25 +15,25 @@ def test_bundled_values_are_the_references(name):
     assert all(entry.doc and entry.unit and entry.min == 0 for entry in model.inputs.values())
 
 
-@pytest.mark.parametrize("name", [*BUNDLED, "oscillating"])
-def test_trajectories(name):
-    case = CASES[name]
-    result = es.simulate(model_of(name), case["times"])
+@pytest.mark.parametrize("method", ["rk4", "taylor", "stiff"])
+@pytest.mark.parametrize("name", CASES)
+def test_trajectories(name, method):
+    case, model = CASES[name], model_of(name)
+    if name == "stiff" and method != "stiff":
+        with pytest.warns(es.RunWarning, match="stiff"):
+            assert (
+                es.simulate(model, case["times"], model.states, method=method, max_steps=10_000)["I"][1:]
+                .isnull()
+                .all()
+            )
+        return
+    result = es.simulate(model, case["times"], model.states, method=method)
     largest = np.max(list(case["trajectory"].values()))
     for state, expected in case["trajectory"].items():
-        assert result[state].values == pytest.approx(expected, rel=1e-5, abs=1e-9 * largest)
-
-
-def test_infection_returns_on_time_from_1e_minus_110():
-    case = HARD["deep_trough"]
-    result = es.simulate(model_of("deep_trough"), case["times"])
-    np.testing.assert_allclose(result["I"], case["trajectory"]["I"], rtol=0.01)
-
-
-def test_a_stiff_run_says_that_it_ran_out_of_steps():
-    with pytest.warns(es.RunWarning, match="stiff"):
-        result = es.simulate(model_of("stiff"), HARD["stiff"]["times"], max_steps=10_000)
-    assert np.isnan(result["I"][1:]).all()
+        # In deep_trough, I falls to 1e-110 and must return on time.
+        within = {"rel": 0.01, "abs": 0} if name == "deep_trough" else {"rel": 1e-5, "abs": 1e-9 * largest}
+        assert result[state].values == pytest.approx(expected, **within)
+    assert result.attrs["runs_by_method"] == f'{{"{method}": 1}}'
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -124,6 +124,25 @@ TEXTBOOK = {
     ),
 }
 
+# Each has stable endemic states that the curve up from no infection does not reach.
+MALARIA = _model(  # Chitnis, Cushing and Hyman (2006)
+    "Nh = Sh + Eh + Ih + Rh; Nv = Sv + Ev + Iv; bites = sv*18/(sv*Nv + 18*Nh); "
+    "lh = 0.02*bites*Iv; lv = bites*(0.8333*Ih + 0.08333*Rh); fh = 4.212e-5 + m2*Nh; "
+    "fv = 0.1429 + 2.279e-4*Nv; "
+    "Sh' = 0.03285 + 7.666e-5*Nh + 0.0146*Rh - (lh + fh)*Sh; Eh' = lh*Sh - (0.08333 + fh)*Eh; "
+    "Ih' = 0.08333*Eh - (0.003704 + fh + dh)*Ih; Rh' = 0.003704*Ih - (0.0146 + fh)*Rh; "
+    "Sv' = 0.4*Nv - (lv + fv)*Sv; Ev' = lv*Sv - (0.1 + fv)*Ev; Iv' = 0.1*Ev - fv*Iv",
+    "sv=0.6, dh=3.454e-4, m2=1e-7",
+    "Sh=400, Eh=10, Ih=30, Rh=0, Sv=1000, Ev=100, Iv=50",
+    "Eh Ih Rh Ev Iv",
+)
+ALARM = _model(
+    "new = beta*exp(-m*I)*S*I; S' = 0.05*S*(1 - S/5e6) - new; E' = new - (c + 0.001)*E; I' = c*E - gamma*I",
+    "beta=1e-7, m=1e-6, c=0.1, gamma=0.05",
+    "S=4e6, E=0, I=10",
+    "E I",
+)
+
 
 def scipy_rates(model):
     """f(x, parameters), by way of SymPy's own printer."""

@@ -1,6 +1,7 @@
 """Derivatives and rounding bounds, in forms that are safe to evaluate in floating point."""
 
 from collections.abc import Mapping, Set
+from typing import Any
 
 import sympy as sp
 
@@ -11,6 +12,29 @@ class Select(sp.Function):
     @classmethod
     def eval(cls, test: sp.Expr, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
         return a if a == b else None
+
+
+class Step(sp.Function):
+    """Step(time, switch) is 0 before the switch, and 1 from then on."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, time: sp.Expr, switch: sp.Expr) -> sp.Expr | None:
+        return sp.Integer(bool(time >= switch)) if time.is_number and switch.is_number else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+    def _delay(self) -> sp.Expr:
+        time, switch = self.args
+        return sp.Add(time, *(-term for term in sp.Add.make_args(switch) if term != 0), evaluate=False)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"step({printer._print(self._delay())})"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\operatorname{{step}}\left({printer._print(self._delay())}\right)"
 
 
 class Magnitude(sp.Function):

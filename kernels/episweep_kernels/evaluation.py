@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from episweep_kernels.calculus import Select, derivative
+from episweep_kernels.calculus import Select, Step, derivative
 from episweep_kernels.system import Floats
 
 Tangents = dict[str, Floats]
@@ -26,8 +26,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.cos: np.cos,
     sp.tanh: np.tanh,
     sp.Abs: np.abs,
-    sp.sinh: np.sinh,
-    sp.cosh: np.cosh,
+    Step: lambda time, switch: np.heaviside(time - switch, 1.0),
 }
 
 

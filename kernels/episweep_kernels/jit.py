@@ -46,12 +46,15 @@ def spliced(function: Function) -> Function:
 
 def lanewise(function: Function) -> Function:
     """A function on a workspace of lanes."""
-    return numba.njit(**_INTERNAL, **_LANES)(function)
+    return once_per_type(numba.njit(**_INTERNAL, **_LANES)(function))
 
 
 def inlined(function: Function) -> Function:
-    """A function on one lane. Inlined, its offsets become constants and the loop around it vectorises."""
-    return numba.njit(**_INTERNAL, **_LANES, forceinline=True)(function)
+    """Like `lanewise`, but always inlined: its vectors stay in registers, and its rows become constants.
+
+    It is compiled compactly, or LLVM would unroll its loops in part before their lengths are known.
+    """
+    return once_per_type(numba.njit(**_COMPACT, **_LANES, forceinline=True)(function))
 
 
 def entry_point(signature: Any, cache: bool) -> Callable[[Function], Function]:
@@ -103,15 +106,3 @@ def square(typing_context: Any, cells: Any, size: Any) -> Any:
         return array._getvalue()
 
     return matrix(cells, numba.intp), generate
-
-
-@inlined
-def larger(a: float, b: float) -> float:
-    """max(a, b), but NaN if either is."""
-    return a if (a > b) | (a != a) else b
-
-
-@inlined
-def smaller(a: float, b: float) -> float:
-    """min(a, b), but NaN if either is."""
-    return a if (a < b) | (a != a) else b

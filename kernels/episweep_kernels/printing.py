@@ -4,20 +4,18 @@ from functools import reduce
 
 import sympy as sp
 
-from episweep_kernels.calculus import Magnitude, Positive, Select
+from episweep_kernels.calculus import Magnitude, Positive, Select, Step
 
 _FUNCTIONS = {
     sp.exp: "math.exp",
     sp.log: "math.log",
     sp.sin: "math.sin",
     sp.cos: "math.cos",
-    sp.sinh: "math.sinh",
-    sp.cosh: "math.cosh",
     sp.tanh: "math.tanh",
     sp.Abs: "abs",
     Magnitude: "abs",
 }
-_EXTREMES = {sp.Max: "larger", sp.Min: "smaller"}
+_EXTREMES = {sp.Max: "maximum", sp.Min: "minimum"}
 
 
 def python(e: sp.Expr) -> str:
@@ -33,9 +31,11 @@ def python(e: sp.Expr) -> str:
         return _power(e.base, e.exp)
     arguments = [python(argument) for argument in e.args]
     if isinstance(e, Select):
-        return "({1} if {0} >= 0.0 else {2})".format(*arguments)
+        return "where({} >= 0.0, {}, {})".format(*arguments)
+    if isinstance(e, Step):
+        return "where({} >= {}, 1.0, 0.0)".format(*arguments)
     if isinstance(e, Positive):
-        return f"larger({arguments[0]}, 0.0)"
+        return f"larger(0.0, {arguments[0]})"
     if e.func in _EXTREMES:
         return reduce(lambda a, b: f"{_EXTREMES[e.func]}({a}, {b})", arguments)
     return f"{_FUNCTIONS[e.func]}({arguments[0]})"

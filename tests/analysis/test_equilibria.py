@@ -7,7 +7,7 @@ import xarray as xr
 
 import episweep as es
 from reference import CASES, model_of
-from textbook import TEXTBOOK, scipy_rates, settle
+from textbook import ALARM, MALARIA, TEXTBOOK, scipy_rates, settle
 
 LISTED = [name for name in CASES if "equilibria" in CASES[name]]
 
@@ -193,3 +193,47 @@ def test_a_model_that_depends_on_time_is_refused():
     for analysis in (es.equilibria, es.elasticities, es.Model.r0):
         with pytest.raises(es.InputError, match=r"dI/dt depends on time, through .*sin\(t\)"):
             analysis(model)
+
+
+def test_sweeps_find_bistable_malaria():
+    result = es.sweep(
+        MALARIA, es.table({"sv": [0.5964], "dh": [5.366e-4], "m2": [1.528e-8]}), ["Ih_endemic", "regime"]
+    )
+    end = settle(scipy_rates(MALARIA), [0.5964, 5.366e-4, 1.528e-8], [20, 5, 70, 20, 700, 200, 100], 1e7)
+    assert (result["regime"].item(), result["Ih_endemic"].item()) == (2, pytest.approx(end[2], rel=1e-6))
+
+
+def test_sweeps_find_the_highest_of_three_endemic_states():
+    rng = np.random.default_rng(0)
+    gamma, c, m, r0 = np.exp(rng.uniform(*np.log([[0.003, 0.05, 1e-7, 1], [0.3, 1, 1e-4, 1e3]]), (1500, 4))).T
+    beta = r0 * gamma / 5e6
+    result = es.sweep(ALARM, es.table({"beta": beta, "m": m, "c": c, "gamma": gamma}), ["I_endemic"])
+    # The equations come down to one in I, which a scan solves.
+    i = np.geomspace(1e-6, 30, 6000)[:, None] / m
+    contact = beta * np.exp(-m * i)
+    s = gamma * (c + 0.001) / c / contact
+    changes = np.diff(np.sign(0.05 * (1 - s / 5e6) - contact * i), axis=0) != 0
+    several = np.flatnonzero(changes.sum(axis=0) == 3)
+    assert len(several) > 100
+    for run in several:
+        top = np.flatnonzero(changes[:, run])[-1]
+        b, level, hosts = contact[top, run], i[top, run], s[top, run]
+        k = b * hosts * (1 - m[run] * level)
+        jacobian = [
+            [0.05 - hosts / 5e7 - b * level, 0, -k],
+            [b * level, -c[run] - 0.001, k],
+            [0, c[run], -gamma[run]],
+        ]
+        if np.linalg.eigvals(jacobian).real.max() < -1e-4:
+            assert result["I_endemic"][run] == pytest.approx(level, rel=0.01)
+
+
+@pytest.mark.parametrize("total", ["S + I + H + R + D", "1e7"])
+def test_the_cured_keep_only_the_totals_that_they_can(total):
+    # D + H/5 + (S + I)/20 is conserved too, but says only how many will die.
+    equations = (
+        f"new = b*S*I/({total})\nS' = -new\nI' = new - I/5\nH' = I/20 - H/10\nR' = 0.15*I + 0.08*H\nD' = H/50"
+    )
+    model = es.Model(equations, {"b": 0.5}, {"S": 9e6, "I": 5e5, "H": 5e5, "R": 0, "D": 0}, ["I", "H"])
+    np.testing.assert_allclose(states(es.equilibria(model), model), [[1e7, 0, 0, 0, 0]])
+    assert model.r0() == 5 * sp.Symbol("b")

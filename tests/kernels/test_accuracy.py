@@ -47,9 +47,12 @@ def test_a_fixed_step_is_the_classical_method():
     assert [result["X"][0], result["X"][-1], result["X_final"]] == pytest.approx([0.5, x, x], rel=1e-14)
 
 
-@pytest.mark.parametrize("rtol", [1e-4, 1e-6, 1e-9, 1e-12])
-def test_error_control_meets_its_tolerance(rtol):
-    assert errors(rtol=rtol).max() < 3 * rtol
+@pytest.mark.parametrize("method", ["rk4", "taylor", "stiff"])
+def test_the_error_falls_with_the_tolerance_and_meets_it(method):
+    tolerances = np.array([1e-3, 1e-6, 1e-11])
+    found = np.array([errors(method=method, rtol=rtol).max() for rtol in tolerances])
+    assert (found < 3 * tolerances).all()
+    assert (found[1:] < 0.1 * found[:-1]).all()
 
 
 def test_saved_times_do_not_change_the_steps():
@@ -102,3 +105,26 @@ def test_a_state_that_dies_out_by_cancellation_does_not_stall():
     result = es.simulate(model, [0, 2, 500], max_steps=5000)
     assert result["I"][1] == pytest.approx(1.5e6 * (math.exp(-2) - math.exp(-6)), rel=1e-6)
     assert result["R"][2] == pytest.approx(1e6, rel=1e-12)
+
+
+def test_a_series_that_cannot_see_what_is_coming():
+    # tanh is flat to the last digit until just before it switches, and exp(t³) has gaps in its series.
+    model = es.Model("X' = 1\nY' = 1 + tanh(2000*(X - 0.777))\nZ' = 3*X^2*Z", {}, {"X": 0, "Y": 1, "Z": 1})
+    result = es.simulate(model, [0, 3], ["Y_final", "Z_final"], method="taylor")
+    np.testing.assert_allclose(
+        [result["Y_final"], result["Z_final"]], [1 + 2 * 2.223, math.exp(27)], rtol=1e-5
+    )
+    assert result.attrs["runs_by_method"] == '{"taylor": 1}'
+
+
+def test_rk4_takes_over_where_a_power_has_no_series():
+    model = es.Model("X' = 1\nY' = X^p", {"p": 0.5}, {"X": 0, "Y": 0})
+    result = es.sweep(model, es.grid(X_initial=[0, 1]), ["Y_final"], [0, 3])
+    np.testing.assert_allclose(result["Y_final"], [3**1.5 / 1.5, 7 / 1.5], rtol=1e-6)
+    assert result.attrs["runs_by_method"] == '{"rk4": 1, "taylor": 1}'
+
+
+def test_a_stiff_state_is_right_between_the_steps():
+    model = es.Model("X' = k*(2 + sin(t) - X) + cos(t)", {"k": 1e8}, {"X": 2})
+    result = es.simulate(model, np.linspace(0, 2000, 777), method="stiff")
+    np.testing.assert_allclose(result["X"], 2 + np.sin(result["time"]), rtol=3e-6)

@@ -20,11 +20,14 @@ def meanings(result):
     return [result["status"].flag_meanings.split()[code] for code in result["status"].values.ravel()]
 
 
-@pytest.mark.parametrize("dt", [None, 0.01])
-def test_each_failure_gets_its_status_and_nan(dt):
+SOLVERS = [{}, {"method": "rk4"}, {"method": "stiff"}, {"dt": 0.01}]
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+def test_each_failure_gets_its_status_and_nan(solver):
     design = es.table({"a": [0.01, 0.4, 0.01, 0.01], "b": [0.01, 0.01, 0.4, 0.01], "c": [1, 1, 1, -1]})
     with pytest.warns(es.RunWarning, match="3 of 4 runs failed: 2 blew up.*1 went negative") as caught:
-        result = es.sweep(MODEL, design, OUTPUTS, TIMES, dt=dt)
+        result = es.sweep(MODEL, design, OUTPUTS, TIMES, **solver)
     assert len(caught) == 1
     assert caught[0].filename == __file__
     assert meanings(result) == ["ok", "blew_up", "negative", "blew_up"]
@@ -35,16 +38,25 @@ def test_each_failure_gets_its_status_and_nan(dt):
 
 def test_running_out_of_steps():
     with pytest.warns(es.RunWarning, match="max_steps"):
-        result = es.sweep(MODEL, es.grid(k=[1, 1e5]), OUTPUTS, TIMES, max_steps=2000)
+        result = es.sweep(MODEL, es.grid(k=[1, 1e5]), OUTPUTS, TIMES, method="taylor", max_steps=2000)
     assert meanings(result) == ["ok", "too_many_steps"]
 
 
-def test_a_dip_below_zero_between_saved_times_is_caught_unless_the_state_is_signed():
+def test_a_dip_below_zero_within_a_step_is_caught_unless_the_state_is_signed():
     arguments = "X' = -sin(t)\nN' = 0", {}, {"X": 1.99, "N": 1e9}
     with pytest.warns(es.RunWarning, match="negative"):
-        assert es.simulate(es.Model(*arguments), [0, 6], ["X_final"], dt=0.01)["X_final"].isnull()
-    signed = es.simulate(es.Model(*arguments, signed=["X"]), [0, np.pi], ["X_final"], dt=0.01)
-    assert signed["X_final"] == pytest.approx(-0.01)
+        assert es.simulate(es.Model(*arguments), [0, 16], ["X_final"])["X_final"].isnull()
+    signed = es.simulate(es.Model(*arguments, signed=["X"]), [0, np.pi], ["X_final"])
+    assert signed["X_final"] == pytest.approx(-0.01, abs=1e-6)
+
+
+def test_only_the_runs_that_prove_stiff_go_to_the_stiff_method():
+    result = es.sweep(MODEL, es.grid(k=[0.1, 1, 10, 1e5, 1e9]), OUTPUTS, TIMES)
+    assert (result.attrs["method"], result.attrs["runs_by_method"]) == ("taylor", '{"taylor": 3, "stiff": 2}')
+    k = result["k"]
+    np.testing.assert_allclose(
+        result["Z_integral"], 9.5 + 0.1 / k - 0.01 * (1 - np.exp(-10 * k)) / k**2, rtol=1e-6
+    )
 
 
 def test_a_fixed_step_beyond_the_stability_limit_fails_and_keeps_r0():
@@ -56,8 +68,8 @@ def test_a_fixed_step_beyond_the_stability_limit_fails_and_keeps_r0():
 
 
 @pytest.mark.filterwarnings("ignore::episweep.errors.RunWarning")
-@pytest.mark.parametrize("dt", [None, 0.01])
-def test_numbers_do_not_depend_on_chunks_workers_or_neighbours(dt):
+@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+def test_numbers_do_not_depend_on_chunks_workers_or_neighbours(solver):
     rng = np.random.default_rng(3)
     columns = {
         "a": rng.uniform(0, 0.13, 300),
@@ -67,7 +79,7 @@ def test_numbers_do_not_depend_on_chunks_workers_or_neighbours(dt):
 
     def sweep(runs, **options):
         design = es.table({name: values[runs] for name, values in columns.items()})
-        return es.sweep(MODEL, design, OUTPUTS, TIMES, dt=dt, max_steps=2000, **options).drop_vars("run")
+        return es.sweep(MODEL, design, OUTPUTS, TIMES, max_steps=2000, **solver, **options).drop_vars("run")
 
     whole = sweep(slice(None), workers=1)
     assert 50 < (whole["status"] == 0).sum() < 250

@@ -23,13 +23,13 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_against_scipy(seed):
+@pytest.mark.parametrize(("seed", "method"), list(enumerate(["rk4", "stiff", "taylor"])))
+def test_against_scipy(seed, method):
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, 7))
-    flows = [
-        (form, *rng.choice(n, 2, replace=False), rng.integers(n)) for form in rng.choice(list(FORMS), 2 * n)
-    ]
+    # Taylor's method takes all but the last two forms, which have corners.
+    forms = rng.choice(list(FORMS), 2 * n) if method != "taylor" else np.roll(list(FORMS)[:-2], seed)
+    flows = [(form, *rng.choice(n, 2, replace=False), rng.integers(n)) for form in forms]
     lines = [f"f{k} = k{k}*X{a}*{form.format(y=f'X{y}')}" for k, (form, a, _, y) in enumerate(flows)]
     for i in range(n):
         terms = [f"{'-' if i == a else '+'} f{k}" for k, (_, a, b, _) in enumerate(flows) if i in (a, b)]
@@ -42,7 +42,10 @@ def test_against_scipy(seed):
         {f"X{i}": x for i, x in enumerate(initial)},
     )
     times = np.sort(rng.uniform(-2, 12, 9))
-    result = es.sweep(model, es.table(rates), [*model.states, "f0", "f0_integral", "f0_peak"], times)
+    result = es.sweep(
+        model, es.table(rates), [*model.states, "f0", "f0_integral", "f0_peak"], times, method=method
+    )
+    assert result.attrs["runs_by_method"] == f'{{"{method}": 4}}'
 
     for run, constants in enumerate(np.transpose(list(rates.values()))):
 

@@ -8,18 +8,18 @@ import pytest
 import episweep as es
 
 
-@pytest.mark.parametrize(("dt", "function", "stages"), [(0.1, "coast", 4), (None, "attempt", 5)])
-def test_the_stage_loops_compile_to_packed_vector_instructions(dt, function, stages):
-    source = es.kernel_source(es.load_model("svlit"), ["I_final"], dt=dt)
+@pytest.mark.parametrize(("dt", "function"), [(0.1, "coast"), (None, "expand")])
+def test_the_stages_compile_to_packed_vector_instructions_and_call_no_library(dt, function):
+    model = es.Model("S' = -(1 + sin(t))*exp(-I)*S*I^p/(1 + I)\nI' = S - I", {"p": 1}, {"S": 1, "I": 1})
     kernel = {"CACHE": False, "__name__": "kernel"}
-    exec(source, kernel)
+    exec(es.kernel_source(model, ["I_final"], dt=dt), kernel)
     ((_, assembly),) = kernel[function].inspect_asm().items()
     arm = platform.machine() in ("aarch64", "arm64")
     packed, scalar = (r"fdiv\S*\s+[vz]", r"fdiv\s+d") if arm else (r"divpd", r"divsd")
-    # Each stage divides once, by 1 + omega*I. Only h/6, outside the loops, may be a scalar division.
-    loops = re.split(r"^\.?LBB\w+:", assembly, flags=re.MULTILINE)
-    assert sum(bool(re.search(packed, loop)) for loop in loops) >= stages
-    assert len(re.findall(scalar, assembly)) <= 1
+    assert len(re.findall(packed, assembly)) >= 4
+    assert len(re.findall(scalar, assembly)) <= 7 * (dt is None)  # the step over each order
+    # With a fixed step all lanes share the time, so one call of sin serves several.
+    assert set(re.findall(r"\b(exp|log|pow|sin|cos)\b", assembly)) <= ({"sin"} if dt else set())
 
 
 def test_the_source_holds_no_name_or_value_of_the_users():

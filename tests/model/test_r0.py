@@ -79,6 +79,12 @@ def test_a_closed_population_given_by_a_parameter():
     assert model.r0() == parsed("b*N/g", model)
 
 
+def test_births_that_equal_deaths_only_in_value():
+    equations = "N = S + I + R,\nS' = b*N - c*S*I/N - m*S,\nI' = c*S*I/N - (g + m)*I,\nR' = g*I - m*R"
+    model = es.Model(equations, {"b": 0.02, "m": 0.02, "c": 2, "g": 1}, {"S": 999, "I": 1, "R": 0}, ["I"])
+    assert model.r0() == parsed("c/(g + m)", model)
+
+
 FAULTS = [
     ("E' = b*S*I - E\nI' = E + q*I - 2*I*E - I*g", {}, r"through the term q\*I in dI/dt", 1 + 3),
     (

@@ -1,6 +1,6 @@
 """Integrates batches of runs, many side by side in the lanes of one workspace."""
 
-from episweep_kernels.integration.integrator import Integrator, Paths, Stepping, build_integrator
-from episweep_kernels.integration.source import LANES, Watch
+from episweep_kernels.integration.integrator import METHODS, Integrator, Paths, Stepping
+from episweep_kernels.integration.source import Method, Watch, taylor_obstacle
 
-__all__ = ["LANES", "Integrator", "Paths", "Stepping", "Watch", "build_integrator"]
+__all__ = ["METHODS", "Integrator", "Method", "Paths", "Stepping", "Watch", "taylor_obstacle"]

@@ -1,67 +1,139 @@
-"""The Python side of an integration kernel: arrays in, arrays out."""
+"""The Python side of the integration kernels: arrays in, arrays out, and which run goes to which method."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
+import sympy as sp
 
 from episweep_kernels.cache import load
-from episweep_kernels.integration.source import Watch, emit_source
-from episweep_kernels.system import Floats, Statuses, System
+from episweep_kernels.integration.control import STIFF, TIMES, Control
+from episweep_kernels.integration.source import Method, Watch, emit_source, integrated
+from episweep_kernels.status import Status
+from episweep_kernels.system import TIME, Floats, Statuses, System
+
+METHODS: tuple[Method, ...] = ("rk4", "taylor", "stiff")
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """`step` is the step of a fixed-step kernel, and the longest step of one with error control."""
-
-    step: float
+    method: Method
+    """The one that every run starts with."""
+    detects_stiffness: bool
     rtol: float
+    dt: float | None
+    max_dt: float | None
     max_steps: int
 
 
 @dataclass(frozen=True)
 class Paths:
-    """What a `Watch` saw. The first axis follows its expressions, the second the runs."""
+    """What a `Watch` saw, less its saved values. The axes follow its expressions and the runs."""
 
-    saved: Floats
     finals: Floats
     integrals: Floats
     peaks: Floats
     peak_times: Floats
     status: Statuses
+    methods: Statuses
+    """The index in `METHODS` of the one that gave each run's numbers."""
 
 
 @dataclass(frozen=True)
 class Integrator:
-    source: str
+    """The kernels that only some runs need are compiled when the first of those turns up."""
+
+    system: System
     watch: Watch
+    stepping: Stepping
+
+    @cached_property
+    def source(self) -> str:
+        return self._source(self.stepping.method)
 
     def compile(self) -> None:
         load(self.source)
 
-    def __call__(self, parameters: Floats, initial: Floats, times: Floats, stepping: Stepping) -> Paths:
-        """Integrate from `times[0]` to `times[-1]`. `parameters` and `initial` have a column per run."""
-        kernel, watch, runs = load(self.source), self.watch, initial.shape[1]
-        counts = [len(watch.finals), len(watch.integrals), len(watch.peaks), len(watch.peaks)]
-        saved = np.full((len(watch.saved), runs, len(times)), np.nan)
-        summaries = np.full((sum(counts), runs), np.nan)
+    def __call__(self, parameters: Floats, initial: Floats, times: Floats, saved: Sequence[Floats]) -> Paths:
+        """Integrate from `times[0]` to `times[-1]`, filling `saved`, which have a row per run.
+
+        `parameters` and `initial` have a column per run.
+        """
+        method, watch = self.stepping.method, self.watch
+        summaries, status = self._run(method, parameters, initial, times, saved)
+        methods = np.full(len(status), METHODS.index(method), np.int8)
+        # A Taylor series fails wherever the rates are not analytic, as I^p is not at I = 0.
+        handovers: list[tuple[int, Method]] = [(Status.BLEW_UP, "rk4")] if method == "taylor" else []
+        for reason, heir in [*handovers, (STIFF, "stiff")]:
+            if (runs := np.flatnonzero(status == reason)).size:
+                again = np.empty((len(saved), len(runs), len(times)))
+                summaries[runs], status[runs] = self._run(
+                    heir, parameters[:, runs], initial[:, runs], times, again
+                )
+                methods[runs] = METHODS.index(heir)
+                for values, new in zip(saved, again, strict=True):
+                    values[runs] = new
+        counts = [len(watch.finals), len(watch.integrals), len(watch.peaks)]
+        finals, integrals, peaks, peak_times = np.split(summaries.T, np.cumsum(counts))
+        return Paths(finals, integrals, peaks, peak_times, status, methods)
+
+    def _run(
+        self, method: Method, parameters: Floats, initial: Floats, times: Floats, saved: Iterable[Floats]
+    ) -> tuple[Floats, Statuses]:
+        kernel, watch, runs = load(self._source(method)), self.watch, initial.shape[1]
+        control = self._control(method, float(times[0]), float(times[-1] - times[0]))
+        summaries = np.full((runs, len(watch.finals) + len(watch.integrals) + 2 * len(watch.peaks)), np.nan)
         status = np.zeros(runs, np.int8)
+        batch = parameters, initial, np.append(times, [math.inf] * TIMES)
         kernel.integrate(
             _workspace(kernel.WORKSPACE),
-            tuple(np.require(array, float, ["C", "W"]) for array in (parameters, initial, times)),
-            (saved, summaries, status),
-            stepping.step,
-            stepping.rtol,
-            stepping.max_steps,
+            tuple(np.require(array, float, ["C", "W"]) for array in batch),
+            (tuple(saved) or (np.empty((runs, 0)),), summaries, status),
+            control,
         )
-        finals, integrals, peaks, peak_times = np.split(summaries, np.cumsum(counts[:-1]))
-        return Paths(saved, finals, integrals, peaks, peak_times, status)
+        return summaries, status
+
+    def _control(self, method: Method, start: float, span: float) -> Control:
+        stepping = self.stepping
+        # Error control cannot see an event that a step jumps clean over, such as a brief campaign.
+        rates = integrated(self.system, self.watch)
+        blind = any(_depends_on_time(rate, waves_count=method != "taylor") for rate in rates)
+        longest = stepping.dt or min(stepping.max_dt or span / (200 if blind else 8), span)
+        return Control(
+            start=start,
+            first=min(1e-4 * span, longest),
+            longest=longest,
+            rtol=stepping.rtol,
+            max_steps=float(stepping.max_steps),
+            strain=0.5 if stepping.detects_stiffness else math.inf,
+            # About what the stiff method costs, in explicit steps.
+            patience=500.0 * max(1.0, len(rates) / 8) * max(1.0, (1e-6 / stepping.rtol) ** 0.2),
+        )
+
+    def _source(self, method: Method) -> str:
+        degree = taylor_degree(self.stepping.rtol) if method == "taylor" else 4
+        return _emit_source(self.system, self.watch, method, degree, self.stepping.dt is not None)
 
 
-@lru_cache(maxsize=64)
-def build_integrator(system: System, watch: Watch, fixed_step: bool) -> Integrator:
-    return Integrator(emit_source(system, watch, fixed_step), watch)
+_emit_source = lru_cache(maxsize=64)(emit_source)
+
+
+def taylor_degree(rtol: float) -> int:
+    """The work is least near −ln(rtol)/2, and varies so little that the even degrees are enough."""
+    return max(6, 2 * math.ceil(1.1 - 0.2 * math.log(rtol)))
+
+
+@lru_cache(maxsize=1024)
+def _depends_on_time(e: sp.Expr, waves_count: bool) -> bool:
+    """A Taylor series sees a plain sine wave coming, where a method that samples could alias it."""
+    if waves_count or not e.has(TIME) or e == TIME:
+        return e.has(TIME)
+    if isinstance(e, sp.sin | sp.cos) and not e.args[0].diff(TIME).has(TIME):
+        return False
+    is_mild = e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer and e.exp <= 4)
+    return not is_mild or any(_depends_on_time(part, waves_count) for part in e.args)
 
 
 def _workspace(size: int) -> Floats:

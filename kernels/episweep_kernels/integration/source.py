@@ -1,15 +1,26 @@
 """Generates an integration kernel: the model's functions, set into the templates of a method and a driver."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import sympy as sp
 
-from episweep_kernels.calculus import derivative, gross
-from episweep_kernels.lowering import Constants, share_subexpressions
+from episweep_kernels.calculus import Step, derivative, gross
+from episweep_kernels.integration.series import Series, corner
+from episweep_kernels.lowering import Block, Constants, share_subexpressions
+from episweep_kernels.printing import python
 from episweep_kernels.system import TIME, System, numbered
 from episweep_kernels.templating import render
 
-LANES = 64
+Method = Literal["rk4", "taylor", "stiff"]
+
+# Up to this many states, the rates are inlined into each stage, and work in registers.
+_SMALL = 12
+# Two AVX2 vectors: 4 lanes wait on their own results, and 16 run out of registers.
+_LANES, _LOCKSTEP_LANES = 8, 32
+# Switches read this in place of the time. It stands still between them, so to a step they are constants.
+_CLOCK = sp.Symbol("clock", real=True)
 
 
 @dataclass(frozen=True)
@@ -22,38 +33,118 @@ class Watch:
     peaks: tuple[sp.Expr, ...] = ()
 
 
-def emit_source(system: System, watch: Watch, fixed_step: bool) -> str:
-    # An integral is one more state, so error control covers it. A definition whose peak is wanted is
-    # integrated too: only then do the steps resolve it where it moves faster than the states.
+def integrated(system: System, watch: Watch) -> tuple[sp.Expr, ...]:
+    """All rates, with the clock in their switches.
+
+    An integral is one more state, so error control covers it. A definition whose peak is wanted is
+    integrated too: only then do the steps resolve it where it moves faster than the states.
+    """
     resolved = tuple(e for e in watch.peaks if e not in system.states + watch.integrals)
-    rates = system.rates + watch.integrals + resolved
-    states, velocities = numbered("y", len(rates)), numbered("v", len(rates))
-    motion = {TIME: sp.S.One, **dict(zip(states, velocities, strict=True))}
-    integrals = states[len(system.states) :][: len(watch.integrals)]
+    return tuple(map(_on_the_clock, system.rates + watch.integrals + resolved))
 
-    constants = Constants(numbered("p", len(system.parameters)))
 
-    def hoisted(expressions: tuple[sp.Expr, ...]) -> list[sp.Expr]:
+def taylor_obstacle(system: System, watch: Watch) -> sp.Expr | None:
+    """A term that has no Taylor series, if there is one."""
+    return corner(integrated(system, watch), {TIME, *system.states})
+
+
+def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed_step: bool) -> str:
+    constants = Constants((*numbered("p", len(system.parameters)), _CLOCK))
+
+    def hoisted(expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
         return [constants.hoist(e) for e in system.anonymous(expressions)]
 
-    flows, peaks = hoisted(rates), hoisted(watch.peaks)
+    rates = integrated(system, watch)
+    flows, n = hoisted(rates), len(rates)
+    switches = hoisted(
+        list(sp.ordered({e.args[1] for e in sp.Tuple(*rates).atoms(Step) if e.args[0] == _CLOCK}))
+    )
+    states, peaks = numbered("y", n), hoisted(list(map(_on_the_clock, watch.peaks)))
+    motion = {TIME: sp.S.One, **dict(zip(states, numbered("v", n), strict=True))}
+    series = Series(flows) if method == "taylor" else None
     functions = {
-        "rates": flows,
-        "gross_rates": [gross(flow) for flow in flows],
+        "rates": [] if series else flows,
+        "end_rates": [*flows, *map(gross, flows)] if series is None or series.may_surprise else [],
         "saved_values": hoisted(watch.saved),
-        "final_values": [*hoisted(watch.finals), *integrals],
-        "peak_values": peaks,
-        "peak_slopes": [derivative(peak, motion) for peak in peaks],
+        "final_values": [*hoisted(watch.finals), *states[len(system.states) :][: len(watch.integrals)]],
+        "peak_values": [*peaks, *(derivative(peak, motion) for peak in peaks)],
     }
+    blocks = {name: (list(range(len(e))), share_subexpressions(e)) for name, e in functions.items() if e}
+    if method == "stiff":
+        blocks["jacobian"] = _jacobian(flows, states)
+    lockstep = fixed_step and not switches
     return render(
         "kernel",
+        method=method,
+        degree=degree,
         fixed_step=fixed_step,
-        lanes=LANES,
-        states=range(len(states)),
+        lockstep=lockstep,
+        lanes=_LOCKSTEP_LANES if lockstep else _LANES,
+        small=n <= _SMALL,
+        states=n,
         compartments=len(system.states),
-        non_negative=[i for i, state in enumerate(system.states) if state not in system.signed],
+        signed=[i for i, state in enumerate(system.states) if state in system.signed],
         parameters=range(len(system.parameters)),
-        peaks=range(len(peaks)),
+        peaks=len(peaks),
+        saves=len(watch.saved),
+        watched=max(len(functions[name]) for name in ("saved_values", "final_values", "peak_values")),
+        series=n + (len(series.nodes) if series else 0),
+        own_rows=_own_rows(method, n, series),
+        expansion=series and _expansion(series),
+        switches=[f"w[CONSTANT + {e.name[1:]}]" if e.is_Symbol else python(e) for e in switches],
         constants=share_subexpressions(list(constants.symbols)),
-        functions={name: share_subexpressions(results) for name, results in functions.items() if results},
+        functions=blocks,
+        reads={name: _states_read(block, n) for name, (_, block) in blocks.items()},
     )
+
+
+def _on_the_clock(e: sp.Expr) -> sp.Expr:
+    return e.xreplace({step: Step(_CLOCK, step.args[1]) for step in e.atoms(Step) if step.args[0] == TIME})
+
+
+def _jacobian(flows: list[sp.Expr], states: Sequence[sp.Symbol]) -> tuple[list[int], Block]:
+    """Its cells that are not 0, row by row, and then those of the slopes in time."""
+    pairs = [*((flow, state) for flow in flows for state in states), *((flow, TIME) for flow in flows)]
+    symbols = {flow: flow.free_symbols for flow in flows}
+    slopes = {cell: derivative(e, {by: sp.S.One}) for cell, (e, by) in enumerate(pairs) if by in symbols[e]}
+    return list(slopes), share_subexpressions(list(slopes.values()))
+
+
+def _own_rows(method: Method, n: int, series: Series | None) -> list[tuple[str, int, str]]:
+    if series is not None:
+        quotients = sum(node.kind == "quotient" for node in series.nodes)
+        return [("INVERSE", quotients, "one over each divisor's value")]
+    if method == "stiff":
+        return [("K", 8 * n, "the stages"), ("MATRIX", n * (n + 1), "their matrix, and the slopes in time")]
+    return [("K2", n, "the rates at the second stage"), ("K3", n, "the rates at the third stage")]
+
+
+def _expansion(series: Series) -> dict[str, Any]:
+    def inputs(expressions: list[sp.Expr]) -> Block:
+        return Block((), (), frozenset(s.name for e in expressions for s in e.free_symbols))
+
+    quotients = [node.index for node in series.nodes if node.kind == "quotient"]
+    return {
+        "first": inputs(
+            [*series.rates, *(node.start for node in series.nodes), *numbered("y", len(series.rates))]
+        ),
+        "later": inputs([*series.later_rates, *(node.linear for node in series.nodes)]),
+        "nodes": [
+            vars(node)
+            | {
+                "start": python(node.start),
+                "linear": python(node.linear),
+                "slot": sum(index < node.index for index in quotients),
+            }
+            for node in series.nodes
+        ],
+        "rates": list(map(python, series.rates)),
+        "later_rates": list(map(python, series.later_rates)),
+        "ramps": [[node.index] for node in series.nodes if node.is_ramp],
+        "bases": sorted(set(series.bases)),
+    }
+
+
+def _states_read(block: Block, n: int) -> str:
+    read = [i for i in range(n) if {f"y{i}", f"v{i}"} & block.inputs]
+    return f"range({read[0]}, {read[-1] + 1})" if read else "range(0)"

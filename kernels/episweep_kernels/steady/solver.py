@@ -26,7 +26,7 @@ from episweep_kernels.templating import render
 
 MOST_EQUILIBRIA = 2048
 # The most faces of the orthant, and the starts on each.
-_QUICK, _THOROUGH = (32, 3), (1024, 200)
+_QUICK, _THOROUGH = (32, 8), (1024, 200)
 
 
 @dataclass(frozen=True)

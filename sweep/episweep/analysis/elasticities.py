@@ -80,13 +80,10 @@ class _Elasticities(Job):
         n = len(self.plan.model.states)
         return 8 * n * (n + len(self.names))
 
-    def run(self, start: int, stop: int) -> Arrays:
+    def run(self, start: int, stop: int, into: Arrays) -> None:
         plan, endemic = self.plan, bool(self.plan.of_kind(Kind.ENDEMIC))
         derivatives = Derivatives(plan.model, plan.varied(start, stop), self.names, endemic)
-        found = {
-            output.name: derivatives.of_r0()
-            if output.kind is Kind.R0
-            else derivatives.of_level(output.expression)
-            for output in plan.outputs
-        }
-        return found | {"status": steady_status(derivatives.findings, bool(plan.of_kind(Kind.R0)), endemic)}
+        for output in plan.outputs:
+            is_r0 = output.kind is Kind.R0
+            into[output.name][:] = derivatives.of_r0() if is_r0 else derivatives.of_level(output.expression)
+        into["status"][:] = steady_status(derivatives.findings, bool(plan.of_kind(Kind.R0)), endemic)

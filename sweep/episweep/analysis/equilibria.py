@@ -125,10 +125,11 @@ def examine(runs: Runs, states: Floats) -> Examined:
 
     tied = np.diagonal(weights, axis1=1, axis2=2) != 0
     known = np.where(counting, np.where(tied, 0.0, np.nan), states)
-    shares = np.where(weights != 0, weights * (runs.initial - known)[:, None, :], 0.0).sum(axis=2)
-    return Examined(
-        runs.model, np.where(counting & tied, shares, known), spectra, verdicts, endemic, isolated
-    )
+    flows = np.where(weights != 0, weights * (runs.initial - known)[:, None, :], 0.0)
+    shares = flows.sum(axis=2)
+    shares[np.abs(shares) <= 1e-14 * np.abs(weights * runs.initial[:, None, :]).sum(axis=2)] = 0.0
+    levels = np.where(counting & tied, np.where(isolated[:, None], shares, states), known)
+    return Examined(runs.model, levels, spectra, verdicts, endemic, isolated)
 
 
 def _per_time(model: Model) -> str:

@@ -1,19 +1,17 @@
 """Computes any range of a plan's runs."""
 
 import math
-from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
 import numpy as np
-import sympy as sp
 from numpy.typing import NDArray
 
 from episweep.engine.outputs import Kind, Output
-from episweep.engine.plan import Plan
+from episweep.engine.plan import Plan, Timing
 from episweep.model.next_generation import fault
 from episweep.model.runs import Runs, steady_solver
-from episweep_kernels.integration import Integrator, Watch, build_integrator
+from episweep_kernels.integration import Integrator
 from episweep_kernels.status import Status
 from episweep_kernels.steady import Findings, SteadySolver
 from episweep_kernels.system import Statuses
@@ -21,27 +19,28 @@ from episweep_kernels.system import Statuses
 Arrays = dict[str, NDArray[Any]]
 
 
+METHOD = "the method"
+"""Among the arrays, each run's index in `METHODS`. No output can have this name."""
+
+
 class Job:
     """Holds generated source, not machine code: each process that runs it loads the kernels for itself."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, model = plan, plan.model
-        self.integrator: Integrator | None = None
+        self.plan = plan
         self.steady: SteadySolver | None = None
-        if plan.timing is not None:
-            watch = Watch(
-                saved=_expressions(plan.of_kind(Kind.TRAJECTORY)),
-                finals=_expressions(plan.of_kind(Kind.FINAL)),
-                integrals=_expressions(plan.of_kind(Kind.INTEGRAL)),
-                peaks=_expressions(plan.of_kind(Kind.PEAK, Kind.PEAK_TIME)),
-            )
-            self.integrator = build_integrator(model.system, watch, plan.timing.solver.dt is not None)
         if any(output.kind.is_steady for output in plan.outputs):
-            self.steady = steady_solver(model, endemic=bool(plan.of_kind(Kind.ENDEMIC, Kind.REGIME)))
+            self.steady = steady_solver(plan.model, endemic=bool(plan.of_kind(Kind.ENDEMIC, Kind.REGIME)))
 
     @property
     def kernels(self) -> list[Integrator | SteadySolver]:
-        return [kernel for kernel in (self.integrator, self.steady) if kernel is not None]
+        integrator = self.plan.timing.integrator if self.plan.timing else None
+        return [kernel for kernel in (integrator, self.steady) if kernel is not None]
+
+    def allocate(self, runs: int) -> Arrays:
+        """Room for each output, `status` and `METHOD`, with the runs along the first axis."""
+        arrays: Arrays = {output.name: np.empty((runs, *self.shape(output))) for output in self.plan.outputs}
+        return arrays | {name: np.zeros(runs, np.int8) for name in ("status", METHOD)}
 
     def shape(self, output: Output) -> tuple[int, ...]:
         """Of one run's value."""
@@ -51,9 +50,8 @@ class Job:
     @property
     def numbers_per_run(self) -> int:
         """What a run holds in memory while it is computed."""
-        return sum(math.prod(self.shape(output)) for output in self.plan.outputs) + 4 * len(
-            self.plan.model.states
-        )
+        outputs = sum(math.prod(self.shape(output)) for output in self.plan.outputs)
+        return outputs + 4 * len(self.plan.model.states)
 
     def check_r0(self) -> None:
         """Refuse a fault in F or V that lies in the model: at its own values, and across the design."""
@@ -66,40 +64,41 @@ class Job:
                 return
         raise fault(run, found.disease_free)
 
-    def run(self, start: int, stop: int) -> Arrays:
-        """Each output, and `status`, with the runs along the first axis."""
-        plan, runs = self.plan, self.plan.runs(start, stop)
-        found: dict[Kind, dict[sp.Expr, NDArray[Any]]] = {}
-        statuses = []
-        if self.integrator is not None and plan.timing is not None:
-            paths = self.integrator(
-                runs.parameters.T, runs.initial.T, plan.timing.times, plan.timing.stepping
-            )
-            watch = self.integrator.watch
-            found[Kind.TRAJECTORY] = dict(zip(watch.saved, paths.saved, strict=True))
-            found[Kind.FINAL] = dict(zip(watch.finals, paths.finals, strict=True))
-            found[Kind.INTEGRAL] = dict(zip(watch.integrals, paths.integrals, strict=True))
-            found[Kind.PEAK] = dict(zip(watch.peaks, paths.peaks, strict=True))
-            found[Kind.PEAK_TIME] = dict(zip(watch.peaks, paths.peak_times, strict=True))
-            statuses.append(paths.status)
+    def run(self, start: int, stop: int, into: Arrays) -> None:
+        """Fill the arrays for these runs. A failure to integrate has the last word on `status`."""
+        runs = self.plan.runs(start, stop)
         if self.steady is not None:
-            steady = self.steady(runs.parameters, runs.initial, runs.declared)
-            found[Kind.R0] = dict.fromkeys(_expressions(plan.of_kind(Kind.R0)), steady.r0)
-            found[Kind.REGIME] = dict.fromkeys(_expressions(plan.of_kind(Kind.REGIME)), steady.regime)
-            quantities = _expressions(plan.of_kind(Kind.ENDEMIC))
-            found[Kind.ENDEMIC] = {quantity: runs.level(quantity, steady.settled) for quantity in quantities}
-            statuses.append(steady_status(steady, bool(found[Kind.R0]), self.steady.endemic))
-        status = statuses[0]
-        for later in statuses[1:]:
-            status = np.where(status, status, later)
-        return {output.name: found[output.kind][output.expression] for output in plan.outputs} | {
-            "status": status
+            self._settle(self.steady, runs, into)
+        if self.plan.timing is not None:
+            self._integrate(self.plan.timing, runs, into)
+
+    def _settle(self, solver: SteadySolver, runs: Runs, into: Arrays) -> None:
+        found = solver(runs.parameters, runs.initial, runs.declared)
+        for output in self.plan.of_kind(Kind.R0, Kind.REGIME):
+            into[output.name][:] = found.r0 if output.kind is Kind.R0 else found.regime
+        for output in self.plan.of_kind(Kind.ENDEMIC):
+            into[output.name][:] = runs.level(output.expression, found.settled)
+        into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), solver.endemic)
+
+    def _integrate(self, timing: Timing, runs: Runs, into: Arrays) -> None:
+        watch = timing.integrator.watch
+        # The kernel writes trajectories in place: copying them would take as long as computing them.
+        saved = {output.expression: into[output.name] for output in self.plan.of_kind(Kind.TRAJECTORY)}
+        paths = timing.integrator(
+            runs.parameters.T, runs.initial.T, timing.times, [saved[e] for e in watch.saved]
+        )
+        found = {
+            Kind.TRAJECTORY: saved,
+            Kind.FINAL: dict(zip(watch.finals, paths.finals, strict=True)),
+            Kind.INTEGRAL: dict(zip(watch.integrals, paths.integrals, strict=True)),
+            Kind.PEAK: dict(zip(watch.peaks, paths.peaks, strict=True)),
+            Kind.PEAK_TIME: dict(zip(watch.peaks, paths.peak_times, strict=True)),
         }
-
-
-def _expressions(outputs: Iterable[Output]) -> tuple[sp.Expr, ...]:
-    """In an order of their own, so that listing outputs in another order needs no other kernel."""
-    return tuple(sp.ordered({output.expression for output in outputs}))
+        for output in self.plan.of_kind(*found):
+            if (values := found[output.kind][output.expression]) is not into[output.name]:
+                into[output.name][:] = values
+        np.copyto(into["status"], paths.status, where=paths.status != Status.OK)
+        into[METHOD][:] = paths.methods
 
 
 def steady_status(steady: Findings, r0: bool, endemic: bool) -> Statuses:

@@ -59,6 +59,11 @@ def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
     return tuple(outputs)
 
 
+def expressions(outputs: Iterable[Output], *kinds: Kind) -> tuple[sp.Expr, ...]:
+    """In an order of their own, so that listing outputs in another order needs no other kernel."""
+    return tuple(sp.ordered({output.expression for output in outputs if output.kind in kinds}))
+
+
 def computed_name(model: Model, name: str) -> str:
     """The output for R0 or the regime, in a model that may have that name for something of its own."""
     return f"{name}_computed" if name in (*model.parameters, *model.as_typed) else name

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from episweep.design.design import Column, Design
-from episweep.engine.outputs import Kind, Output, read_outputs
+from episweep.engine.outputs import Kind, Output, expressions, read_outputs
 from episweep.engine.solver import Solver, read_times
 from episweep.errors import InputError, under
 from episweep.model.infection import check_disease_free, check_infection
 from episweep.model.model import Model
+from episweep.model.names import written
 from episweep.model.runs import Runs
-from episweep_kernels.integration import Stepping
+from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_kernels.system import TIME
 
 _CHECKED_AT_ONCE = 2**16
@@ -21,7 +22,7 @@ _CHECKED_AT_ONCE = 2**16
 class Timing:
     times: Column
     solver: Solver
-    stepping: Stepping
+    integrator: Integrator
 
 
 @dataclass(frozen=True)
@@ -116,5 +117,12 @@ def _timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solve
     if times is None:
         with under("outputs"):
             raise InputError(f"the output {timed[0].name!r} needs times", "give some, as in times = [0, 100]")
-    expressions = (*model.system.rates, *(output.expression for output in timed))
-    return Timing(times, solver, solver.stepping(times, any(TIME in e.free_symbols for e in expressions)))
+    watch = Watch(
+        saved=expressions(outputs, Kind.TRAJECTORY),
+        finals=expressions(outputs, Kind.FINAL),
+        integrals=expressions(outputs, Kind.INTEGRAL),
+        peaks=expressions(outputs, Kind.PEAK, Kind.PEAK_TIME),
+    )
+    obstacle = taylor_obstacle(model.system, watch)
+    stepping = solver.stepping(times, "" if obstacle is None else written(obstacle, model.states))
+    return Timing(times, solver, Integrator(model.system, watch, stepping))

@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 
 from episweep.design.design import RUN, summarise
-from episweep.engine.job import Arrays
+from episweep.engine.job import METHOD, Arrays
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
 from episweep.errors import RunWarning
 from episweep.model.next_generation import fault
 from episweep.version import __version__
+from episweep_kernels.integration import METHODS
 from episweep_kernels.status import Status
 
 FORMAT_VERSION = 1
@@ -25,7 +26,7 @@ FORMAT_VERSION = 1
 _FAILURES = {
     Status.BLEW_UP: "blew up or became undefined",
     Status.NEGATIVE: "went negative (check the equations and `signed`; with dt, shorten it)",
-    Status.TOO_MANY_STEPS: "ran out of steps (they may be stiff; raise max_steps)",
+    Status.TOO_MANY_STEPS: 'ran out of steps (raise max_steps; if they are stiff, use method "auto")',
     Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
     Status.R0_UNDEFINED: "had no R0",
     Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found",
@@ -50,6 +51,12 @@ def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
         labels("how the run ended", "1") | flags(Status),
     )
     result = xr.Dataset(variables, _coordinates(plan), provenance(plan))
+    if plan.timing is not None:
+        counts = np.bincount(arrays[METHOD], minlength=len(METHODS)).tolist()
+        result.attrs["method"] = plan.timing.integrator.stepping.method
+        result.attrs["runs_by_method"] = _json(
+            {name: n for name, n in zip(METHODS, counts, strict=True) if n}
+        )
     for output in plan.of_kind(Kind.REGIME):  # as xarray reads it back from a file: codes, or NaN
         result[output.name] = result[output.name].astype(np.float32)
         result[output.name].encoding = {"dtype": "int8", "_FillValue": -1}

@@ -6,16 +6,16 @@ from functools import partial
 
 import dask.system
 import dask.threaded
-import numpy as np
 from dask.callbacks import Callback
 from tqdm import tqdm
 
 from episweep import checks
 from episweep.engine.job import Arrays, Job
 from episweep.errors import under
-from episweep_kernels.integration import LANES
 
-_MOST_RUNS = 8192
+_GRAIN = 64  # runs: a whole number of vectors
+# No power of 2: the rows of a chunk's parameters would then all compete for the same few lines of cache.
+_MOST_RUNS = 251 * _GRAIN
 _MOST_NUMBERS = 2**22
 _CHUNKS_PER_WORKER = 16  # so that none is left waiting long for the last
 
@@ -27,14 +27,11 @@ def read_workers(workers: int | None) -> int:
 
 
 def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = "sweep") -> Arrays:
-    plan, runs = job.plan, job.plan.design.runs
-    results: Arrays = {output.name: np.empty((runs, *job.shape(output))) for output in plan.outputs}
-    results["status"] = np.empty(runs, np.int8)
-    size = chunk_size or _chunk_size(runs, workers, job.numbers_per_run)
+    runs = job.plan.design.runs
+    results, size = job.allocate(runs), chunk_size or _chunk_size(runs, workers, job.numbers_per_run)
 
     def fill(start: int, stop: int) -> int:
-        for name, values in job.run(start, stop).items():
-            results[name][start:stop] = values
+        job.run(start, stop, {name: values[start:stop] for name, values in results.items()})
         return stop - start
 
     for kernel in job.kernels:
@@ -51,8 +48,8 @@ def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = 
 
 
 def _chunk_size(runs: int, workers: int, numbers_per_run: int) -> int:
-    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 4 * LANES))
-    return LANES * math.ceil(min(even, _MOST_RUNS, _MOST_NUMBERS / numbers_per_run) / LANES)
+    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 4 * _GRAIN))
+    return _GRAIN * math.ceil(min(even, _MOST_RUNS, _MOST_NUMBERS / numbers_per_run) / _GRAIN)
 
 
 def _watched() -> bool:

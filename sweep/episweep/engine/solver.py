@@ -8,7 +8,7 @@ import numpy as np
 from episweep import checks
 from episweep.design.design import Column
 from episweep.errors import InputError, under
-from episweep_kernels.integration import Stepping
+from episweep_kernels.integration import METHODS, Method, Stepping
 
 
 @dataclass(frozen=True)
@@ -19,19 +19,22 @@ class Solver:
     max_dt: float | None
     max_steps: int
 
-    def stepping(self, times: Column, depends_on_time: bool) -> Stepping:
-        span = float(times[-1] - times[0])
-        # Error control cannot see an event that a step jumps clean over, such as a brief campaign.
-        longest = self.max_dt or span / (200 if depends_on_time else 8)
-        step = self.dt or longest
-        if (self.dt or self.max_dt) and span / step > self.max_steps:
+    def stepping(self, times: Column, obstacle: str) -> Stepping:
+        """`obstacle` is a term that has no Taylor series, or empty."""
+        span, step = float(times[-1] - times[0]), self.dt or self.max_dt
+        if step and span / step > self.max_steps:
             key = "dt" if self.dt else "max_dt"
             with under(key):
                 raise InputError(
                     f"{key} = {step:g} needs {span / step:.3g} steps, but max_steps is {self.max_steps}",
                     "raise one of them",
                 )
-        return Stepping(step, self.rtol, self.max_steps)
+        if self.method == "taylor" and obstacle:
+            with under("method"):
+                raise InputError(f"{obstacle} has a corner, where a Taylor series fails", 'use method "auto"')
+        automatic: Method = "rk4" if self.dt or obstacle else "taylor"
+        method = next((method for method in METHODS if method == self.method), automatic)
+        return Stepping(method, self.method == "auto", self.rtol, self.dt, self.max_dt, self.max_steps)
 
 
 def read_solver(
@@ -42,19 +45,23 @@ def read_solver(
     max_steps: int = 1_000_000,
 ) -> Solver:
     with under("method"):
-        checks.choice(method, "method", ("auto", "rk4"))
+        checks.choice(method, "method", ("auto", *METHODS))
     with under("rtol"):
         rtol = checks.number(rtol, "rtol")
         if not 1e-14 <= rtol <= 0.1:
             raise InputError(f"rtol is {rtol:g}", "it must lie between 1e-14 and 0.1")
     with under("dt"):
         dt = None if dt is None else checks.positive(dt, "dt")
+        if dt and method not in ("auto", "rk4"):
+            raise InputError(
+                f'dt fixes the step of RK4, but the method is "{method}"', "limit its steps with max_dt"
+            )
     with under("max_dt"):
         max_dt = None if max_dt is None else checks.positive(max_dt, "max_dt")
         if dt and max_dt:
             raise InputError("max_dt limits error control, which dt turns off", "give one of them")
     with under("max_steps"):
-        return Solver("rk4", rtol, dt, max_dt, checks.whole(max_steps, "max_steps", least=1))
+        return Solver(method, rtol, dt, max_dt, checks.whole(max_steps, "max_steps", least=1))
 
 
 def read_times(values: Any) -> Column:

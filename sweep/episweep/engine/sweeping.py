@@ -41,9 +41,10 @@ def sweep(
         outputs: "R0", "regime", and states or definitions: alone for their values at `times`, or with the
             suffix _final, _integral, _peak, _peak_time or _endemic.
         times: Increasing. Integration runs from the first to the last.
-        method: "rk4", which is also what "auto" picks.
+        method: "rk4", "taylor" or "stiff". "auto" picks Taylor's where it applies, and passes the runs
+            that prove stiff to the stiff method.
         rtol: The relative error allowed in each step.
-        dt: A fixed step, in place of error control.
+        dt: A fixed step for RK4, in place of error control.
         max_dt: The longest step that error control may take.
         max_steps: The most steps that a run may try.
         out: A netCDF file to write. The result is then opened lazily from it. If it already holds this
@@ -79,9 +80,9 @@ def simulate(
     return warn_of_failures(plan, compute(plan, workers=1))
 
 
-def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None) -> str:
+def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None, method: str = "auto") -> str:
     """The Python source that `sweep` generates and compiles for these outputs."""
-    plan = plan_sweep(model, Design(), outputs, [0, dt or 1], read_solver(dt=dt))
+    plan = plan_sweep(model, Design(), outputs, [0, dt or 1], read_solver(method, dt=dt))
     return "\n\n".join(kernel.source for kernel in Job(plan).kernels)
 
 

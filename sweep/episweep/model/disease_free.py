@@ -38,6 +38,18 @@ def disease_free_formulas(model: Model, wanted: Set[sp.Symbol], values: Mapping[
     raise Intractable
 
 
+def emptied(model: Model, values: Mapping[str, float]) -> set[sp.Symbol]:
+    """The uninfected states that are 0 at these `values`, and that only infection can fill."""
+    infected = [state for state in model.system.states if state.name in model.infected]
+    rates = {
+        s: _without(rate, infected) for s, rate in zip(model.system.states, model.system.rates, strict=True)
+    }
+    empty = {s for s, rate in rates.items() if s not in infected and rate != 0 and values[s.name] == 0}
+    while filled := {s for s in empty if rates[s].xreplace(dict.fromkeys(empty, sp.S.Zero)) != 0}:
+        empty -= filled
+    return empty
+
+
 def _without(rate: sp.Expr, infected: list[sp.Symbol]) -> sp.Expr:
     """SymPy leaves 0^p standing."""
     return rate.xreplace(dict.fromkeys(infected, sp.S.Zero)).replace(

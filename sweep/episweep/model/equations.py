@@ -11,6 +11,7 @@ from episweep.errors import InputError
 from episweep.model.expressions import parse
 from episweep.model.names import symbol
 from episweep.model.tokens import Token, statements
+from episweep_kernels.calculus import Step
 from episweep_kernels.system import TIME
 
 
@@ -49,11 +50,14 @@ def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
     names = dict(scope)
     for name in _in_order(definitions):
         scope[name] = parse(definitions[name].body, scope)
+    rates = {name: parse(found[name].body, scope) for name in states}
+    for name in (*_in_order(definitions), *states):
+        _check_switches(found[name], rates.get(name, scope[name]), states)
     return Equations(
-        rates={name: parse(found[name].body, scope) for name in states},
+        rates=rates,
         definitions={name: scope[name] for name in definitions},
         scope=scope,
-        as_typed={name: parse(statement.body, names) for name, statement in found.items()},
+        as_typed={name: _as_typed(found[name], names, rates.get(name, scope[name])) for name in found},
     )
 
 
@@ -84,6 +88,25 @@ def _check_name(statement: _Statement, earlier: Collection[str], parameters: Col
     if name in parameters:
         remedy = "a state's starting value goes under [initial]" if statement.is_rate else "keep one of them"
         raise head.error(f"{name!r} has an equation and is a parameter too", remedy)
+
+
+def _as_typed(statement: _Statement, names: Mapping[str, sp.Expr], written_out: sp.Expr) -> sp.Expr:
+    try:
+        return parse(statement.body, names)
+    except InputError:  # as for step(k*t), where k is defined as a number
+        return written_out
+
+
+def _check_switches(statement: _Statement, e: sp.Expr, states: Collection[str]) -> None:
+    for step in e.atoms(Step):
+        if moving := sorted(s.name for s in step.free_symbols if s.name in states):
+            call = next(
+                (token for token in statement.body if token.text in ("step", "pulse")), statement.head
+            )
+            raise call.error(
+                f"a switch cannot depend on the state {moving[0]!r}",
+                f"for a threshold, use a steep curve such as (1 + tanh(k*({moving[0]} - c)))/2",
+            )
 
 
 def _in_order(definitions: Mapping[str, _Statement]) -> list[str]:

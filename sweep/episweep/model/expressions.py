@@ -8,6 +8,8 @@ import sympy as sp
 from episweep.errors import InputError, suggest
 from episweep.model.names import nearest
 from episweep.model.tokens import Token, tokenise, unclosed
+from episweep_kernels.calculus import Step
+from episweep_kernels.system import TIME
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
@@ -17,6 +19,27 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     if base == 0 and exponent.is_negative:
         return sp.zoo
     return base**exponent
+
+
+def _step(argument: sp.Expr) -> sp.Expr:
+    """A switch must come at a time that is known in advance, for steps to land on it."""
+    offset, ramp = sp.expand_mul(argument).as_independent(TIME, as_Add=True)
+    if ramp == 0:
+        return Step(offset, 0)
+    if not (slope := ramp / TIME).is_number:
+        raise InputError(
+            "step takes the time less a switch time", "write step(t - t0), or pulse(start, duration)"
+        )
+    switch = Step(TIME, -offset / slope)
+    return switch if slope > 0 else 1 - switch
+
+
+def _pulse(start: sp.Expr, duration: sp.Expr) -> sp.Expr:
+    if start.has(TIME) or duration.has(TIME):
+        raise InputError(
+            "a pulse's start and duration cannot depend on time", "write pulse(10, 0.5), without t"
+        )
+    return Step(TIME, start) * (1 - Step(TIME, start + duration))
 
 
 # Each function's fewest and most arguments, and its meaning.
@@ -31,6 +54,8 @@ _FUNCTIONS: dict[str, tuple[int, float, Callable[..., sp.Expr]]] = {
     "abs": (1, 1, lambda x: sp.Max(x, -x)),
     "min": (2, math.inf, sp.Min),
     "max": (2, math.inf, sp.Max),
+    "step": (1, 1, _step),
+    "pulse": (2, 2, _pulse),
 }
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
 _DEEPEST = 60
@@ -127,6 +152,8 @@ class _Parser:
         factors = _as_product(name, self.scope)
         if factors:
             remedy = f"is a '*' missing, as in {'*'.join(factors)}?"
+        elif name == "e" and self.take("^"):
+            remedy = "for the exponential, write exp(…)"
         elif not remedy.endswith("?"):
             remedy = f"give it a value under [parameters], or {remedy}"
         raise token.error(f"unknown name {name!r}", remedy)
@@ -146,7 +173,7 @@ class _Parser:
             arguments.append(self.sum())
         self.close(bracket)
         if not fewest <= len(arguments) <= most:
-            wanted = "one argument" if most == 1 else "two or more arguments"
+            wanted = {1: "one argument", 2: "two arguments"}.get(int(min(most, 3)), "two or more arguments")
             raise token.error(f"{name} takes {wanted}, not {len(arguments)}")
         return _checked(token, function, *arguments)
 
@@ -180,6 +207,8 @@ def _checked(token: Token, operation: Callable[..., sp.Expr], *operands: sp.Expr
     try:
         result = operation(*operands)
         finite = all(math.isfinite(float(part)) for part in sp.Mul.make_args(result) if part.is_number)
+    except InputError as error:
+        raise token.error(error.cause, error.remedy) from None
     except (TypeError, ValueError, OverflowError):
         finite = False
     if not finite:

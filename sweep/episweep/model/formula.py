@@ -8,7 +8,7 @@ import sympy as sp
 from scipy.sparse.csgraph import connected_components
 
 from episweep.errors import InputError
-from episweep.model.disease_free import disease_free_formulas
+from episweep.model.disease_free import disease_free_formulas, emptied
 from episweep.model.model import Model
 from episweep.model.next_generation import next_generation, own_r0
 from episweep.model.runs import Runs
@@ -27,7 +27,8 @@ def r0_formula(model: Model) -> sp.Expr:
     if np.isinf(r0):
         return sp.oo
     try:
-        f, v = matrices_without_infection(model, values)
+        zeros = dict.fromkeys(emptied(model, values), sp.S.Zero)  # often all it takes to cancel S/N
+        f, v = (matrix.xreplace(zeros) for matrix in matrices_without_infection(model, values))
         # Each outflow stays whole, as papers print it: (mu + gamma), never multiplied out.
         outflows = {rate: sp.Dummy(real=True) for rate in v.diagonal() if rate.is_Add}
         v = sp.Matrix(*v.shape, lambda i, j: outflows.get(v[i, j], v[i, j]) if i == j else v[i, j])
@@ -37,12 +38,16 @@ def r0_formula(model: Model) -> sp.Expr:
     except Intractable:
         raise _no_formula(r0) from None
     names = {name: _tidy(rate.xreplace(levels), {}, values) for rate, name in outflows.items()}
-    radii = [_radius(k.xreplace(levels), rank, lambda e: _tidy(e, names, values)) for k, rank in blocks]
+    # Of real symbols, SymPy would take squares out from under a root as absolute values.
+    plain = {s: sp.Symbol(s.name) for s in model.system.parameters}
+    radii = [
+        _radius(k.xreplace(levels), rank, lambda e: _tidy(e, names, values).xreplace(plain))
+        for k, rank in blocks
+    ]
     radii = radii or [sp.S.Zero]
     if not np.isclose(max(evaluate(radius, values) for radius in radii), r0, rtol=1e-7, atol=0):
         raise _no_formula(r0)
-    plain = {s: sp.Symbol(s.name) for s in model.system.parameters}
-    return sp.Max(*(radius.xreplace(plain) for radius in radii), evaluate=False)
+    return sp.Max(*radii, evaluate=False)
 
 
 def matrices_without_infection(model: Model, values: Values) -> tuple[sp.Matrix, sp.Matrix]:
@@ -60,7 +65,9 @@ def matrices_without_infection(model: Model, values: Values) -> tuple[sp.Matrix,
 
 
 def _no_formula(r0: float) -> InputError:
-    return InputError(f"R0 is {r0:.6g}, but has no formula that can be written down", 'use the output "R0"')
+    return InputError(
+        f"R0 is {r0:.6g}, but has no formula that can be written down", "take its value from a sweep"
+    )
 
 
 def _irreducible_blocks(f: sp.Matrix, v: sp.Matrix) -> list[tuple[sp.Matrix, int]]:

@@ -67,6 +67,9 @@ def statements(text: str) -> list[list[Token]]:
             if token.text != "\\":
                 found[-1].append(token)
         unfinished = line[-1].text in (*_INFIX, "\\")
+        if line[-1].text == "," and not brackets:  # as papers end an equation
+            found[-1].pop()
+            unfinished = False
     if brackets:
         raise unclosed(brackets[0])
     return [statement for statement in found if statement]

@@ -22,7 +22,7 @@ from episweep.errors import InputError, RunWarning
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
 from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, is_geometric, label, new_axes
-from episweep.report.views import axis_label, code_names, held, model_of, settings, short_name
+from episweep.report.views import axis_label, check_result, code_names, held, model_of, settings, short_name
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 _REGIMES = (SKY, RED, YELLOW, PURPLE)
@@ -32,7 +32,7 @@ _BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frame
 
 def bifurcation(diagram: xr.Dataset, state: str | None = None, ax: Axes | None = None) -> Axes:
     """A state of each branch against the parameter: solid where stable, dashed where not."""
-    if "special_kind" not in diagram:
+    if not isinstance(diagram, xr.Dataset) or "special_kind" not in diagram:
         raise InputError("this is not a bifurcation diagram", "pass the result of `bifurcation`")
     model = model_of(diagram)
     x = diagram[diagram.attrs["parameter"]]
@@ -68,6 +68,7 @@ def regime_map(
     result: xr.Dataset, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """`regime` over two dimensions of a grid, by default the first two; and R0 = 1, if R0 is there."""
+    check_result(result)
     name = next(
         (str(name) for name in result.data_vars if name != "status" and code_names(result[name])), None
     )
@@ -116,18 +117,18 @@ def phase_portrait(
 ) -> Axes:
     """Trajectories in the plane of two states, from the model's own start and others, and the equilibria.
 
-    By default the states are the first and an infected one, and `times` spans the slowest approach.
+    By default the states are an infected one and its susceptible, and `times` spans the slowest approach.
     """
     found = equilibria(model)
     y = checks.choice(y or _infectious(model), "state", model.states)
-    x = checks.choice(x or next((s for s in model.states if s != y), y), "state", model.states)
+    x = checks.choice(x or _partner(model, y), "state", model.states)
     if x == y:
         raise InputError("a phase portrait needs two states")
     if times is None:
         rates = np.abs(found["eigenvalues"].to_numpy().real)
         rates = rates[rates > 1e-9 * np.nanmax(rates, initial=0)]
-        span = min(8 / rates.min(), 1e4 / rates.max()) if rates.size else 100.0
-        times = span * np.linspace(0, 1, 3000) ** 2
+        span = min(8 / rates.min(), 1e5 / rates.max()) if rates.size else 100.0
+        times = span * np.linspace(0, 1, 6000) ** 3
     with warnings.catch_warnings():  # A start of our own choosing may well fail.
         warnings.simplefilter("ignore", RunWarning)
         paths = sweep(model, table(_starts(model, found, x, y)), [x, y], times)
@@ -140,7 +141,7 @@ def phase_portrait(
         _arrow(ax, path, float(np.nanmax(np.abs(paths[x]))), float(np.nanmax(np.abs(paths[y]))), colour)
     for stable, name, fill in ((True, "stable", "black"), (False, "not stable", "white")):
         if (points := found.isel(equilibrium=found["stable"] == stable)).sizes["equilibrium"]:
-            ax.plot(points[x], points[y], "o", color="black", mfc=fill, label=name)
+            ax.plot(points[x], points[y], "o", color="black", mfc=fill, label=name, zorder=3 + stable)
     ax.legend(**_BESIDE)
     return label(ax, axis_label(paths[x]), axis_label(paths[y]), "Phase portrait")
 
@@ -173,6 +174,12 @@ def _arrow(ax: Axes, path: Any, width: float, height: float, colour: str) -> Non
         i = int(np.searchsorted(steps.cumsum(), min(0.15, steps.sum() / 2)))
         style = {"arrowstyle": "-|>", "color": colour, "lw": 0, "shrinkA": 0, "shrinkB": 0}
         ax.annotate("", (path[i + 1].real, path[i + 1].imag), (path[i].real, path[i].imag), arrowprops=style)
+
+
+def _partner(model: Model, state: str) -> str:
+    """The susceptible state that this one's members came from; failing that, the first other."""
+    origins = sorted(steady_solver(model).infection.origins[model.states.index(state)])
+    return model.states[origins[0]] if origins else next((s for s in model.states if s != state), state)
 
 
 def _infectious(model: Model) -> str:

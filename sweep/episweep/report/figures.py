@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from episweep import checks
 from episweep.errors import InputError
 from episweep.report.axes import BLUE, ORANGE, RED, is_geometric, label, new_axes
-from episweep.report.views import axis_label, code_names, held, settings, several, short_name
+from episweep.report.views import axis_label, check_result, code_names, held, settings, several, short_name
 
 _MOST_LINES, _MOST_BARS = 6, 20
 _BARS = {"ST": ("total", BLUE), "S1": ("first order", ORANGE)}
@@ -26,6 +26,7 @@ def response(
 
     Any further dimension is held at its value nearest the model's own.
     """
+    check_result(result)
     checks.choice(output, "output", list(map(str, result.data_vars)))
     dimensions = list(map(str, result[output].dims))
     if not dimensions:
@@ -79,6 +80,7 @@ def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
 
 def elasticities(elasticities: xr.Dataset, output: str = "R0", ax: Axes | None = None) -> Axes:
     """Bars of an output's elasticities, the largest on top; over a design, their medians and 90% ranges."""
+    check_result(elasticities)
     values = elasticities[checks.choice(output, "output", list(map(str, elasticities.data_vars)))]
     if "parameter" not in values.dims or values.isnull().all():
         raise InputError(f"there are no elasticities of {output}", "it may be 0 here")

@@ -130,6 +130,8 @@ def _name(name: str) -> str:
     if name.endswith("*"):
         return f"{{{_name(name[:-1])}}}^*"
     stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]
+    if spelled_out(stem[0]) != stem[0] and stem[1:]:  # βI, which would read as a product
+        stem, scripts = stem[0], [stem[1:], *scripts]
     parts = [_word(part) for part in (stem, *scripts)]
     return parts[0] + (f"_{{{','.join(parts[1:])}}}" if scripts else "")
 

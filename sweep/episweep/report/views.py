@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.names import pretty
 
@@ -31,6 +32,13 @@ def code_names(variable: xr.DataArray) -> dict[int, str]:
     meanings = variable.attrs.get("flag_meanings", "").split()
     codes = variable.attrs.get("flag_values", [])
     return {int(code): meaning.replace("_", " ") for code, meaning in zip(codes, meanings, strict=True)}
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, xr.Dataset):
+        raise InputError(
+            f"this figure is of a result, not of a {type(result).__name__}", "pass the whole Dataset"
+        )
 
 
 def model_of(result: xr.Dataset) -> Model:

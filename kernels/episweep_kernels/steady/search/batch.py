@@ -46,7 +46,11 @@ def search_batch(
         initial, given = initials[run], declared[run]
         here = at_run(field, parameters[run], initial, field.terms)
         laws = find_laws(here, initial, 0)
-        home, is_declared = cured(here, laws, search.origins, initial), False
+        home, is_declared = cured(here, search.origins, initial), False
+        # On a continuum, some totals only foretell how the infected will end up. A cure cannot keep those.
+        continuum = is_continuum(here, laws, home)
+        if not continuum:
+            restore_totals(here, laws, home)
         for i in range(n):
             is_declared |= not math.isnan(given[i])
         for i in range(n if is_declared else 0):
@@ -60,37 +64,52 @@ def search_batch(
         r0 = findings.r0[run]
         if found and is_declared:
             # R0 is taken wherever the model says, but a level must be a root with the run's own totals.
-            restore_totals(here, laws, home)
+            if continuum:
+                home = cured(here, search.origins, initial)
+            else:
+                restore_totals(here, laws, home)
             found = settle_uninfected(here, home, np.full(n, math.nan))
             r0 = reproduction_number(here, here.carriers) if found else math.nan
         census.size[0] = 0
         if found:
             enter(here, census, home)
-        findings.regime[run] = _settle(here, laws, initial, r0, search, census, findings.settled[run])
+        settled = findings.settled[run]
+        findings.regime[run] = _settle(here, laws, initial, r0, continuum and found, search, census, settled)
 
 
 @spliced
 def _settle(
-    field: Field, laws: Laws, initial: Floats, r0: float, search: Search, census: Census, settled: Floats
+    field: Field,
+    laws: Laws,
+    initial: Floats,
+    r0: float,
+    continuum: bool,
+    search: Search,
+    census: Census,
+    settled: Floats,
 ) -> float:
     """Complete a census that holds the disease-free state of `r0`, if any. Returns the regime, or NaN."""
     resting = Laws(laws.bound.copy(), laws.weights.copy(), laws.totals.copy())
     hold_tallies(field, resting, initial)
-    home, continuum, whole = census.size[0] - 1, False, False
+    home, whole = census.size[0] - 1, False
     typical = census.states[0] if home == 0 else initial
     if home == 0:
-        continuum = is_continuum(field, laws, typical)
         if not math.isnan(r0):
             census.verdicts[0] = verdict_from_r0(r0)
         if continuum and census.verdicts[0] != STABLE:  # An outbreak burns out, back onto the continuum.
             census.verdicts[0] = NEUTRAL
         whole = follow_branches(field, resting, typical, census)
-    expected = judge(field, resting, census) or (continuum and census.size[0] == 1)
-    if search.always_explore or not (whole and expected):
-        explore(field, search.flows, resting, typical, (search.faces, search.starts, not continuum), census)
-        judge(field, resting, census)
+    # The curve can miss roots that lie on another piece of it. Those come in pairs, so finding one root too
+    # many or too few is a reason to look harder.
+    for effort in range(3):
+        expected = judge(field, resting, census) or (continuum and census.size[0] == 1)
+        if effort == 2 or (effort == 1 and expected):
+            break
+        if effort == 1 or search.always_explore or not whole:
+            starts = (search.starts * effort, search.starts * (1 + 2 * effort))
+            explore(field, search.flows, resting, typical, (search.faces, starts, not continuum), census)
+            judge(field, resting, census)
         relax_outbreaks(field, resting, initial, continuum, census)
-        judge(field, resting, census)
 
     regime, first, second = choose(field, census, home, r0, False)
     if regime < 0:

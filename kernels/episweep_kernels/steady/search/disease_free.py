@@ -14,8 +14,8 @@ from episweep_kernels.system import Flags, Floats
 
 
 @allocating
-def cured(field: Field, laws: Laws, origins: Flags, initial: Floats) -> Floats:
-    """The initial state with its infected counted as susceptible, keeping every conserved total."""
+def cured(field: Field, origins: Flags, initial: Floats) -> Floats:
+    """The initial state with its infected counted as susceptible."""
     x = initial.copy()
     for i in range(len(x)):
         if field.roles[i] & INFECTED:
@@ -24,7 +24,6 @@ def cured(field: Field, laws: Laws, origins: Flags, initial: Floats) -> Floats:
                 pool += initial[j] + 1e-300 if origins[i, j] else 0.0
             for j in range(len(x)):
                 x[j] += initial[i] * ((initial[j] + 1e-300) / pool) if origins[i, j] else 0.0
-    restore_totals(field, laws, x)
     return x
 
 

@@ -45,6 +45,8 @@ def relax_outbreaks(field: Field, laws: Laws, initial: Floats, continuum: bool, 
         for i in range(len(x)):
             if k <= known and x[i] == 0.0 and not laws.bound[i]:
                 x[i] = 1e-4 * field.scale
+            elif k < known and field.roles[i] & INFECTED and not laws.bound[i]:
+                x[i] *= 1.5
             elif k > known and field.roles[i] & (INFECTED | SUSCEPTIBLE) and not field.roles[i] & TALLY:
                 x[i] = field.scale / len(x)
         if relax(field, laws, x) and not (continuum and burden(field, x) == 0.0):

@@ -36,9 +36,14 @@ def spread(field: Field, x: Floats, occupied: Flags) -> None:
 
 @allocating
 def explore(
-    field: Field, flows: int, laws: Laws, typical: Floats, effort: tuple[int, int, bool], census: Census
+    field: Field,
+    flows: int,
+    laws: Laws,
+    typical: Floats,
+    effort: tuple[int, tuple[int, int], bool],
+    census: Census,
 ) -> None:
-    """`effort` is the most faces, the starts on each, and whether disease-free faces count.
+    """`effort` is the most faces, the range of the starts on each, and whether disease-free faces count.
 
     `flows` is the address of the function that gives each rate's gains and losses.
     """
@@ -60,7 +65,7 @@ def explore(
         wanted = with_disease_free
         for i in field.carriers:
             wanted |= faces[face, i]
-        for start in range(starts if wanted else 0):
+        for start in range(starts[0], starts[1] if wanted else 0):
             _place(field, faces[face], typical, start, x)
             if _converge(field, flows, laws, faces[face], x):
                 enter(field, census, x)
@@ -90,9 +95,9 @@ def _scatter(i: int, start: int) -> float:
 
 @compiled
 def _place(field: Field, occupied: Flags, typical: Floats, start: int, x: Floats) -> None:
-    """The infected start together, high or low. Later starts stray further from the `typical` sizes."""
-    infection = 10.0 ** (-0.5 - 6.0 * (start * 0.381966 % 1.0))
-    decades = min(0.5 * start, 1.0 + start % 8)
+    """The infected start together, mostly high. Later starts stray further from the `typical` sizes."""
+    infection = 10.0 ** (1.0 - 7.5 * ((0.35 + start * 0.618034) % 1.0) ** 2)
+    decades = min(0.25 * start, 1.0 + start % 8)
     for i in range(len(x)):
         size = field.scale * infection if field.roles[i] & INFECTED else abs(typical[i]) or 0.1 * field.scale
         x[i] = size * 10.0 ** (decades * (1.6 * _scatter(i, start) - 1.0)) if occupied[i] else 0.0

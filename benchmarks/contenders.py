@@ -1,0 +1,169 @@
+"""Each way to integrate a case, at a ladder of accuracies.
+
+A contender yields (setting, prepare). prepare(points) gives a function that integrates those runs and
+returns the states as [state][run, time]; only that function is timed.
+"""
+
+import tempfile
+from functools import cache, partial
+
+import diffrax
+import heyoka
+import jax
+import numpy as np
+import sympy as sp
+from scipy.integrate import odeint, solve_ivp
+
+import episweep as es
+from episweep_kernels.lowering import Constants
+from episweep_kernels.system import TIME
+from rk4 import fastest_c
+from timing import race
+
+BLOCK = 256  # runs; each contender is given a whole number of these, but SciPy, which is given fewer
+
+jax.config.update("jax_enable_x64", True)
+
+
+def tolerances(case, per_decade=2):
+    """From well above the loosest target on. A ladder is climbed only until it is past the tightest."""
+    return 10 ** np.arange(np.log10(max(case.targets)) + 3, -13.01, -1 / per_decade)
+
+
+def saved_times(case):
+    return case.times if len(case.times) > 2 else case.times[1:]
+
+
+def episweep(case, method="auto"):
+    model = case.model
+    outputs = [state + "_final" * (len(case.times) == 2) for state in model.states]
+
+    def prepare(rtol, points):
+        design = es.table(dict(zip(model.parameters, points, strict=True)))
+
+        def run():
+            result = es.sweep(model, design, outputs, case.times, method=method, rtol=rtol, workers=1)
+            return [result[name].to_numpy().reshape(design.runs, -1) for name in outputs]
+
+        return run
+
+    return [(f"{method}, rtol {rtol:.0e}", partial(prepare, rtol)) for rtol in tolerances(case)]
+
+
+def heyoka_batches(case, tolerance=None):
+    """In batch mode with fast math, at its quickest batch size, with constants worked out first."""
+    system = case.model.system
+    constants = Constants(system.parameters)
+    rates = [sp.nfloat(constants.hoist(rate), 15) for rate in system.rates]
+    values = sp.lambdify([system.parameters], list(constants.symbols))
+    names = {symbol: heyoka.par[i] for i, symbol in enumerate(constants.symbols.values())} | {
+        TIME: heyoka.time
+    }
+    equations = [
+        (heyoka.from_sympy(state), heyoka.from_sympy(rate, names))
+        for state, rate in zip(system.states, rates, strict=True)
+    ]
+
+    @cache
+    def integrator(tol, size):
+        start = np.repeat(case.initial[:, None], size, axis=1)
+        return heyoka.taylor_adaptive_batch(equations, start, tol=tol, fast_math=True), start
+
+    def prepare(tol, size, points):
+        batch, start = integrator(tol, size)
+        state, parameters, grid = batch.state, batch.pars, np.repeat(case.times[:, None], size, axis=1)
+
+        def run():
+            table = np.array(values(points))
+            found = np.empty((len(start), points.shape[1], len(saved_times(case))))
+            for first in range(0, points.shape[1], size):
+                batch.set_time(0.0)
+                state[:], parameters[:] = start, table[:, first : first + size]
+                if len(grid) > 2:
+                    found[:, first : first + size] = batch.propagate_grid(grid)[1].transpose(1, 2, 0)
+                else:
+                    batch.propagate_until(case.times[-1])
+                    found[:, first : first + size, 0] = state
+            return found
+
+        return run
+
+    sizes = (4, 8, 16, 32, 64) if len(case.initial) < 10 else (4, 8)
+    if tolerance:
+        return partial(prepare, tolerance, 4)
+    sample = case.points[:, : 4096 if len(case.initial) < 10 else 256]
+    seconds = race({size: prepare(1e-6, size, sample) for size in sizes}, rounds=5)
+    size = min(seconds, key=seconds.get)
+    # Its tolerance acts only through the order, which rises by one for each factor of e².
+    orders = range(4, 19)
+    return [
+        (f"batch {size}, order {k + 1:.0f}", partial(prepare, np.exp(0.01 - 2 * k), size)) for k in orders
+    ]
+
+
+def jax_diffrax(case):
+    system, start = case.model.system, jax.numpy.array(case.initial)
+    rates = sp.lambdify([TIME, system.states, system.parameters], list(system.rates), "jax", cse=True)
+    term = diffrax.ODETerm(lambda t, y, p: jax.numpy.stack(rates(t, y, p)))
+    save = diffrax.SaveAt(ts=case.times) if len(case.times) > 2 else diffrax.SaveAt(t1=True)
+
+    def one(solver, rtol, p):
+        control = diffrax.PIDController(rtol=rtol, atol=1e-3 * rtol * case.initial.max())
+        options = {"saveat": save, "stepsize_controller": control, "max_steps": None, "throw": False}
+        return diffrax.diffeqsolve(term, solver, 0, case.times[-1], None, start, p, **options).ys
+
+    def prepare(solve, rtol, points):
+        blocks = np.split(points.T, points.shape[1] // BLOCK)
+        return lambda: np.concatenate([solve(rtol, block) for block in blocks]).transpose(2, 0, 1)
+
+    solvers = [diffrax.Kvaerno5()] if case.rival == "SciPy" else [diffrax.Tsit5(), diffrax.Dopri8()]
+    for solver in solvers[: 2 if min(case.targets) < 1e-8 else 1]:
+        solve = jax.jit(jax.vmap(partial(one, solver), (None, 0)))
+        for rtol in tolerances(case, per_decade=1):
+            yield f"{type(solver).__name__}, rtol {rtol:.0e}", partial(prepare, solve, rtol)
+
+
+def scipy_solvers(case):
+    """With the exact Jacobian. `odeint` is LSODA without the overhead of `solve_ivp`."""
+    system = case.model.system
+    arguments = [TIME, system.states, system.parameters]
+    rates = sp.lambdify(arguments, list(system.rates), "math", cse=True)
+    jacobian = sp.lambdify(
+        arguments, sp.Matrix(system.rates).jacobian(system.states).tolist(), "math", cse=True
+    )
+
+    def one(method, rtol, p):
+        options = {"rtol": rtol, "atol": 1e-3 * rtol * case.initial.max()}
+        f, jac = (lambda t, y, g=g: g(t, y.tolist(), p) for g in (rates, jacobian))
+        if method == "odeint":
+            return odeint(f, case.initial, case.times, Dfun=jac, tfirst=True, mxstep=10**6, **options).T
+        return solve_ivp(f, case.times[[0, -1]], case.initial, method, case.times, jac=jac, **options).y
+
+    def prepare(method, rtol, points):
+        count = len(saved_times(case))
+        return lambda: np.stack([one(method, rtol, p)[:, -count:] for p in points.T.tolist()], axis=1)
+
+    # Radau and BDF are written in Python, and too slow for more than the targets themselves.
+    settings = [("odeint", rtol) for rtol in tolerances(case, 2 if case.rival == "SciPy" else 1)]
+    settings += [(method, rtol) for method, rtol in (("Radau", 1e-5), ("BDF", 1e-8)) if case.rival == "SciPy"]
+    for method, rtol in settings:
+        yield f"{method}, rtol {rtol:.0e}", partial(prepare, method, rtol)
+    yield "reference", partial(prepare, "odeint", 1e-13)
+
+
+def fixed_steps(case, integrate):
+    """The hand-written RK4 for svlit's final state."""
+
+    def prepare(steps, points):
+        points = np.ascontiguousarray(points)
+        return lambda: integrate(points, case.initial, steps, case.times[-1] / steps, 1)[..., None]
+
+    return [
+        (f"RK4, {steps} steps", partial(prepare, steps))
+        for steps in np.geomspace(100, 3200, 11).astype(int).tolist()
+    ]
+
+
+def vectorised_c(case):
+    with tempfile.TemporaryDirectory() as folder:
+        return fixed_steps(case, fastest_c(folder, case.points, case.initial))

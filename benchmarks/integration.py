@@ -1,0 +1,144 @@
+"""`es.sweep` against its peers at equal measured error, on one core. Name cases to run only those.
+
+A run's error is its largest, over states and saved times, relative to its largest state. A setting's is the
+worst among the first runs. Each contender is credited with its quickest setting that meets the target.
+"""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # before any library starts its threads
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import contenders
+from cases import CASES
+from peers import scalar_numba
+from timing import processor, race
+
+DOCS = Path(__file__).parent.parent / "docs"
+CHECKED, SECONDS, ROUNDS = 256, 0.06, 5
+OURS = "episweep"
+
+
+def ladders(name, case):
+    found = {OURS: contenders.episweep(case), "JAX": list(contenders.jax_diffrax(case))}
+    *found["SciPy"], (_, reference) = contenders.scipy_solvers(case)
+    if case.rival == "heyoka":  # It has no stiff method.
+        found["heyoka"], reference = contenders.heyoka_batches(case), contenders.heyoka_batches(case, 1e-16)
+    if name == "final":
+        found["episweep, rk4"] = contenders.episweep(case, "rk4")
+        found["C"], found["Numba"] = contenders.vectorised_c(case), contenders.fixed_steps(case, scalar_numba)
+    return found, np.array(reference(case.points[:, :CHECKED])())
+
+
+def measure(name, case):
+    """Each contender's settings, with their error and their microseconds per run."""
+    print(case.title, file=sys.stderr)
+    found, exact = ladders(name, case)
+    errors, timed, counts = {}, {}, {}
+    for contender, ladder in found.items():
+        done = set()
+        for setting, prepare in ladder:
+            if (method := setting.split(",")[0]) in done:
+                continue
+            key, unit = (contender, setting), 16 if contender == "SciPy" else CHECKED
+            check = prepare(case.points[:, :unit])
+            gaps = (
+                np.abs(np.array(check()) - exact[:, :unit])
+                / np.abs(exact[:, :unit]).max(axis=(0, 2))[:, None]
+            )
+            errors[key], counts[key] = np.nan_to_num(gaps, nan=np.inf).max(), unit
+            if errors[key] < min(case.targets) / 10:
+                done.add(method)
+            while True:
+                timed[key], start = prepare(case.points[:, : counts[key]]), time.perf_counter()
+                timed[key]()
+                if time.perf_counter() - start > SECONDS or 4 * counts[key] > case.points.shape[1]:
+                    break
+                counts[key] *= 4
+    seconds, results = race(timed, ROUNDS), {contender: [] for contender in found}
+    for key, spent in seconds.items():
+        results[key[0]].append((spent / counts[key] * 1e6, errors[key], key[1]))
+    return results
+
+
+def best(settings, error):
+    return min((entry for entry in settings if entry[1] <= error), default=None)
+
+
+def table(measured):
+    columns = [OURS, "heyoka", "episweep, rk4", "C", "Numba", "JAX", "SciPy"]
+    lines = [
+        f"| µs per run | Error | {' | '.join(columns)} | Ratio | Target |",
+        "|---" * (len(columns) + 4) + "|",
+    ]
+    for name, results in measured.items():
+        case = CASES[name]
+        for error, target in case.targets.items():
+            picks = {contender: best(settings, error) for contender, settings in results.items()}
+            print(case.title, error, picks, file=sys.stderr)
+            cells = [
+                "" if c not in picks else "not reached" if picks[c] is None else digits(picks[c][0])
+                for c in columns
+            ]
+            ratio = picks[case.rival][0] / picks[OURS][0]
+            verdict = f"{digits(ratio)}× {case.rival} | {target:g}×{'' if ratio >= target else ', missed'}"
+            lines.append(
+                f"| {case.title} | {error:.0e} | {' | '.join(cells)} | {verdict} |".replace("e-0", "e-")
+            )
+    return "\n".join(lines)
+
+
+def digits(value):
+    return f"{value:.3g}" if value < 999 else f"{float(f'{value:.3g}'):,.0f}"
+
+
+def plot(measured):
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    colours = {contender: f"C{i}" for i, contender in enumerate(measured["final"])}
+    for ax, (name, results) in zip(figure.subplots(2, 3).flat, measured.items(), strict=True):
+        for contender, settings in results.items():
+            front = sorted({best(settings, error) for _, error, _ in settings if error < 1e-2})
+            spent, errors, _ = zip(*front, strict=True)
+            ax.loglog(
+                errors,
+                spent,
+                "o-",
+                ms=3,
+                color=colours[contender],
+                label=contender,
+                lw=1 + 1.5 * (contender == OURS),
+            )
+        ax.set(title=CASES[name].title, xlabel="error", ylabel="µs per run")
+        ax.invert_xaxis()
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False
+    )
+    figure.savefig(DOCS / "work-precision.png", dpi=100)
+
+
+def main():
+    measured = {name: measure(name, CASES[name]) for name in sys.argv[1:] or CASES}
+    text = table(measured)
+    print(f"{processor()}\n\n{text}")
+    if not sys.argv[1:]:
+        plot(measured)
+        page = DOCS / "performance.md"
+        page.write_text(
+            re.sub(
+                r"\| µs per run \| Error.*?\n\n",
+                lambda _: text + "\n\n",
+                page.read_text(),
+                count=1,
+                flags=re.DOTALL,
+            )
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,60 @@
+"""How long a user waits: in fresh processes, with nothing cached and then with the kernels cached."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import processor
+
+STUDY = """
+model = "svlit"
+[sweeps.small]
+design = "grid"
+vary.omega = { start = 0, stop = 1, count = 11 }
+times = { stop = 100, count = 101 }
+outputs = ["R0", "I_endemic", "I"]
+"""
+LIBRARIES = (
+    "import dask.threaded, jinja2, netCDF4, numba, scipy.linalg, sympy, xarray, "
+    "matplotlib.figure, matplotlib.backends.backend_agg"
+)
+SWEEP = "import episweep as es, cases; m = {}; es.sweep(m, es.grid(beta=[0.5, 1]), [m.states[1]], [0, 1])"
+
+
+def seconds(arguments, cache):
+    start, environment = time.perf_counter(), os.environ | {"EPISWEEP_CACHE": cache}
+    command = [sys.executable, *arguments]
+    subprocess.run(command, env=environment, cwd=Path(__file__).parent, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(STUDY)
+        study = ["-m", "episweep", "run", f"{folder}/study.toml", "--out", folder, "--overwrite"]
+        tasks = {
+            "a sweep of `svlit`": ["-c", SWEEP.format("es.load_model('svlit')")],
+            "a sweep of 102 compartments": ["-c", SWEEP.format("cases.age_structured_seir(34)")],
+            "a small study with R0 and figures": study,
+            "importing its libraries": ["-c", LIBRARIES],
+            "`episweep --help`": ["-m", "episweep", "--help"],
+        }
+        caches = {name: f"{folder}/{i}" for i, name in enumerate(tasks)}
+        first = {name: seconds(task, caches[name]) for name, task in tasks.items()}
+        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(3)]
+    later = {name: statistics.median(times[name] for times in rounds) for name in tasks}
+    print(f"{processor()}\n\n| Seconds | First | Cached |\n|---|---|---|")
+    for name in tasks:
+        print(f"| {name} | {first[name]:.1f} | {later[name]:.1f} |")
+    ratio = later["a small study with R0 and figures"] / later["importing its libraries"]
+    print(
+        f"\nthe cached study takes {ratio:.2f}x the imports (target at most 1.5x{', MISSED' * (ratio > 1.5)})"
+    )
+
+
+if __name__ == "__main__":
+    main()
