@@ -1,6 +1,8 @@
 """The `episweep` command. Heavy libraries are imported only by the subcommand that needs them."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -16,6 +18,9 @@ from episweep.version import __version__
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if arguments is None:  # The process is ours. Collecting garbage takes a fifth of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Greek letters must not end a job under an ASCII locale.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import sympy as sp
@@ -33,6 +34,7 @@ class Watch:
     peaks: tuple[sp.Expr, ...] = ()
 
 
+@lru_cache(maxsize=64)
 def integrated(system: System, watch: Watch) -> tuple[sp.Expr, ...]:
     """All rates, with the clock in their switches.
 
@@ -43,6 +45,7 @@ def integrated(system: System, watch: Watch) -> tuple[sp.Expr, ...]:
     return tuple(map(_on_the_clock, system.rates + watch.integrals + resolved))
 
 
+@lru_cache(maxsize=64)
 def taylor_obstacle(system: System, watch: Watch) -> sp.Expr | None:
     """A term that has no Taylor series, if there is one."""
     return corner(integrated(system, watch), {TIME, *system.states})

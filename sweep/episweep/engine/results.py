@@ -2,6 +2,7 @@
 
 import json
 import platform
+import sys
 import warnings
 from dataclasses import asdict
 from functools import cache
@@ -133,4 +134,9 @@ def _json(value: object) -> str:
 def _versions() -> str:
     packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib")
     versions = {"episweep": __version__, "python": platform.python_version()}
-    return _json(versions | {package: metadata.version(package) for package in packages})
+    return _json(versions | {package: _version(package) for package in packages})
+
+
+def _version(package: str) -> str:
+    """Reading a package's metadata takes far longer than asking the module."""
+    return getattr(sys.modules.get(package), "__version__", None) or metadata.version(package)

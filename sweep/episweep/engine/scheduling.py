@@ -48,7 +48,7 @@ def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = 
 
 
 def _chunk_size(runs: int, workers: int, numbers_per_run: int) -> int:
-    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 4 * _GRAIN))
+    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 16 * _GRAIN))
     return _GRAIN * math.ceil(min(even, _MOST_RUNS, _MOST_NUMBERS / numbers_per_run) / _GRAIN)
 
 
