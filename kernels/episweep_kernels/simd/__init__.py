@@ -17,7 +17,7 @@ from episweep_kernels.simd.masks import (
     smaller,
     where,
 )
-from episweep_kernels.simd.views import forget, lane, part, rows, view
+from episweep_kernels.simd.views import forget, lane, part, registers, rows, view
 
 __all__ = [
     "anywhere",
@@ -30,6 +30,7 @@ __all__ = [
     "minimum",
     "part",
     "pop",
+    "registers",
     "rough_log2",
     "rough_power_of_2",
     "rows",

@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
@@ -50,6 +51,18 @@ def part(typing_context: Any, whole: Any, first: Any, width: Any) -> Any:
 def lane(typing_context: Any, whole: Any, j: Any) -> Any:
     """Lane j alone."""
     return View(1, whole.stride)(whole, types.intp), _shift
+
+
+@intrinsic(prefer_literal=True)
+def registers(typing_context: Any, count: Any, width: Any) -> Any:
+    """Rows on the stack. LLVM keeps them in registers if all their uses are inlined."""
+    kind = View(width.literal_value, width.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.ArrayType(DOUBLE, count.literal_value * kind.width))
+        return builder.bitcast(room, DOUBLE.as_pointer())
+
+    return kind(count, width), generate
 
 
 @intrinsic
