@@ -20,14 +20,17 @@ from episweep_kernels.system import TIME
 from rk4 import fastest_c
 from timing import race
 
-BLOCK = 256  # runs; each contender is given a whole number of these, but SciPy, which is given fewer
-
 jax.config.update("jax_enable_x64", True)
 
 
 def tolerances(case, per_decade=2):
     """From well above the loosest target on. A ladder is climbed only until it is past the tightest."""
     return 10 ** np.arange(np.log10(max(case.targets)) + 3, -13.01, -1 / per_decade)
+
+
+def quickest(trials):
+    seconds = race(trials, rounds=5)
+    return min(seconds, key=seconds.get)
 
 
 def saved_times(case):
@@ -47,7 +50,10 @@ def episweep(case, method="auto"):
 
         return run
 
-    return [(f"{method}, rtol {rtol:.0e}", partial(prepare, rtol)) for rtol in tolerances(case)]
+    return [
+        (f"{method}, rtol {rtol:.1e}", partial(prepare, rtol))
+        for rtol in tolerances(case, 4 if method == "auto" else 2)
+    ]
 
 
 def heyoka_batches(case, tolerance=None):
@@ -92,8 +98,7 @@ def heyoka_batches(case, tolerance=None):
     if tolerance:
         return partial(prepare, tolerance, 4)
     sample = case.points[:, : 4096 if len(case.initial) < 10 else 256]
-    seconds = race({size: prepare(1e-6, size, sample) for size in sizes}, rounds=5)
-    size = min(seconds, key=seconds.get)
+    size = quickest({size: prepare(1e-6, size, sample) for size in sizes})
     # Its tolerance acts only through the order, which rises by one for each factor of e².
     orders = range(4, 19)
     return [
@@ -112,15 +117,20 @@ def jax_diffrax(case):
         options = {"saveat": save, "stepsize_controller": control, "max_steps": None, "throw": False}
         return diffrax.diffeqsolve(term, solver, 0, case.times[-1], None, start, p, **options).ys
 
-    def prepare(solve, rtol, points):
-        blocks = np.split(points.T, points.shape[1] // BLOCK)
+    def prepare(solve, size, rtol, points):
+        blocks = np.split(points.T, points.shape[1] // size)
         return lambda: np.concatenate([solve(rtol, block) for block in blocks]).transpose(2, 0, 1)
 
     solvers = [diffrax.Kvaerno5()] if case.rival == "SciPy" else [diffrax.Tsit5(), diffrax.Dopri8()]
     for solver in solvers[: 2 if min(case.targets) < 1e-8 else 1]:
         solve = jax.jit(jax.vmap(partial(one, solver), (None, 0)))
-        for rtol in tolerances(case, per_decade=1):
-            yield f"{type(solver).__name__}, rtol {rtol:.0e}", partial(prepare, solve, rtol)
+        trials = {size: prepare(solve, size, 1e-6, case.points[:, :256]) for size in (16, 64, 256)}
+        size = quickest(trials)
+        for rtol in tolerances(case):
+            yield (
+                f"{type(solver).__name__}, blocks of {size}, rtol {rtol:.0e}",
+                partial(prepare, solve, size, rtol),
+            )
 
 
 def scipy_solvers(case):

@@ -4,6 +4,7 @@ A run's error is its largest, over states and saved times, relative to its large
 worst among the first runs. Each contender is credited with its quickest setting that meets the target.
 """
 
+import math
 import os
 import re
 import sys
@@ -21,7 +22,8 @@ from peers import scalar_numba
 from timing import processor, race
 
 DOCS = Path(__file__).parent.parent / "docs"
-CHECKED, SECONDS, ROUNDS = 256, 0.06, 5
+CHECKED, SECONDS, ROUNDS = 256, 0.06, 3
+FINAL_SECONDS, FINAL_ROUNDS = 0.25, 11
 OURS = "episweep"
 
 
@@ -37,7 +39,7 @@ def ladders(name, case):
 
 
 def measure(name, case):
-    """Each contender's settings, with their error and their microseconds per run."""
+    """Each contender's settings, with their microseconds per run and error; and its time at each target."""
     print(case.title, file=sys.stderr)
     found, exact = ladders(name, case)
     errors, timed, counts = {}, {}, {}
@@ -61,10 +63,20 @@ def measure(name, case):
                 if time.perf_counter() - start > SECONDS or 4 * counts[key] > case.points.shape[1]:
                     break
                 counts[key] *= 4
-    seconds, results = race(timed, ROUNDS), {contender: [] for contender in found}
-    for key, spent in seconds.items():
+    results = {contender: [] for contender in found}
+    for key, spent in race(timed, ROUNDS).items():
         results[key[0]].append((spent / counts[key] * 1e6, errors[key], key[1]))
-    return results
+
+    # The least of many noisy times flatters, so the settings that won are raced afresh, and for longer.
+    finalists = {}
+    for error in case.targets:
+        for contender, settings in results.items():
+            if pick := best(settings, error):
+                runs = min(CHECKED * math.ceil(FINAL_SECONDS * 1e6 / pick[0] / CHECKED), case.points.shape[1])
+                print(f"  {error:.0e}: {contender}, {pick[2]}", file=sys.stderr)
+                finalists[error, contender, runs] = dict(found[contender])[pick[2]](case.points[:, :runs])
+    finals = {key[:2]: spent / key[2] * 1e6 for key, spent in race(finalists, FINAL_ROUNDS).items()}
+    return results, finals
 
 
 def best(settings, error):
@@ -77,16 +89,14 @@ def table(measured):
         f"| µs per run | Error | {' | '.join(columns)} | Ratio | Target |",
         "|---" * (len(columns) + 4) + "|",
     ]
-    for name, results in measured.items():
+    for name, (results, finals) in measured.items():
         case = CASES[name]
         for error, target in case.targets.items():
-            picks = {contender: best(settings, error) for contender, settings in results.items()}
-            print(case.title, error, picks, file=sys.stderr)
             cells = [
-                "" if c not in picks else "not reached" if picks[c] is None else digits(picks[c][0])
+                digits(finals[error, c]) if (error, c) in finals else "not reached" * (c in results)
                 for c in columns
             ]
-            ratio = picks[case.rival][0] / picks[OURS][0]
+            ratio = finals[error, case.rival] / finals[error, OURS]
             verdict = f"{digits(ratio)}× {case.rival} | {target:g}×{'' if ratio >= target else ', missed'}"
             lines.append(
                 f"| {case.title} | {error:.0e} | {' | '.join(cells)} | {verdict} |".replace("e-0", "e-")
@@ -100,8 +110,8 @@ def digits(value):
 
 def plot(measured):
     figure = Figure(figsize=(11, 6.5), layout="constrained")
-    colours = {contender: f"C{i}" for i, contender in enumerate(measured["final"])}
-    for ax, (name, results) in zip(figure.subplots(2, 3).flat, measured.items(), strict=True):
+    colours = {contender: f"C{i}" for i, contender in enumerate(measured["final"][0])}
+    for ax, (name, (results, _)) in zip(figure.subplots(2, 3).flat, measured.items(), strict=True):
         for contender, settings in results.items():
             front = sorted({best(settings, error) for _, error, _ in settings if error < 1e-2})
             spent, errors, _ = zip(*front, strict=True)

@@ -45,7 +45,7 @@ def main():
         }
         caches = {name: f"{folder}/{i}" for i, name in enumerate(tasks)}
         first = {name: seconds(task, caches[name]) for name, task in tasks.items()}
-        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(3)]
+        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(7)]
     later = {name: statistics.median(times[name] for times in rounds) for name in tasks}
     print(f"{processor()}\n\n| Seconds | First | Cached |\n|---|---|---|")
     for name in tasks:

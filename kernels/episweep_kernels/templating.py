@@ -18,4 +18,5 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         line_statement_prefix="%%",
         keep_trailing_newline=True,
+        optimized=False,  # It would cost more than the few renderings save.
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate
 
 import numpy as np
 import sympy as sp
@@ -69,22 +70,21 @@ class Integrator:
         for reason, heir in [*handovers, (STIFF, "stiff")]:
             if (runs := np.flatnonzero(status == reason)).size:
                 again = np.empty((len(saved), len(runs), len(times)))
-                summaries[runs], status[runs] = self._run(
+                summaries[:, runs], status[runs] = self._run(
                     heir, parameters[:, runs], initial[:, runs], times, again
                 )
                 methods[runs] = METHODS.index(heir)
                 for values, new in zip(saved, again, strict=True):
                     values[runs] = new
-        counts = [len(watch.finals), len(watch.integrals), len(watch.peaks)]
-        finals, integrals, peaks, peak_times = np.split(summaries.T, np.cumsum(counts))
-        return Paths(finals, integrals, peaks, peak_times, status, methods)
+        a, b, c = accumulate(map(len, (watch.finals, watch.integrals, watch.peaks)))
+        return Paths(summaries[:a], summaries[a:b], summaries[b:c], summaries[c:], status, methods)
 
     def _run(
         self, method: Method, parameters: Floats, initial: Floats, times: Floats, saved: Iterable[Floats]
     ) -> tuple[Floats, Statuses]:
         kernel, watch, runs = load(self._source(method)), self.watch, initial.shape[1]
         control = self._control(method, float(times[0]), float(times[-1] - times[0]))
-        summaries = np.full((runs, len(watch.finals) + len(watch.integrals) + 2 * len(watch.peaks)), np.nan)
+        summaries = np.full((len(watch.finals) + len(watch.integrals) + 2 * len(watch.peaks), runs), np.nan)
         status = np.zeros(runs, np.int8)
         batch = parameters, initial, np.append(times, [math.inf] * TIMES)
         kernel.integrate(

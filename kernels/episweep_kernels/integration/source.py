@@ -90,7 +90,7 @@ def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed
         parameters=range(len(system.parameters)),
         peaks=len(peaks),
         saves=len(watch.saved),
-        watched=max(len(functions[name]) for name in ("saved_values", "final_values", "peak_values")),
+        watched=max(len(functions[name]) for name in ("final_values", "peak_values")),
         series=n + (len(series.nodes) if series else 0),
         own_rows=_own_rows(method, n, series),
         expansion=series and _expansion(series),

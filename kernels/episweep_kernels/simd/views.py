@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from episweep_kernels.simd.vectors import DOUBLE, Vector
+from episweep_kernels.simd.vectors import DOUBLE, Vector, llvm_function
 
 
 class View(types.Type):
@@ -108,5 +108,9 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @lower_builtin(operator.setitem, View, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    builder.store(values[2], _address(builder, signature.args[0], *values[:2]), align=8)
+    # Unfenced, w[i] = where(…, x, w[i]) becomes a masked store, which AMD's processors take 20 cycles over.
+    value = (
+        llvm_function(builder, "arithmetic.fence", values[2:]) if signature.args[0].width > 1 else values[2]
+    )
+    builder.store(value, _address(builder, signature.args[0], *values[:2]), align=8)
     return context.get_dummy_value()

@@ -18,6 +18,7 @@ _GRAIN = 64  # runs: a whole number of vectors
 _MOST_RUNS = 251 * _GRAIN
 _MOST_NUMBERS = 2**22
 _CHUNKS_PER_WORKER = 16  # so that none is left waiting long for the last
+_CHUNKS_ALONE = 4  # only to show progress, for each costs as much as some hundred short runs
 
 
 def read_workers(workers: int | None) -> int:
@@ -48,7 +49,8 @@ def execute(job: Job, workers: int, chunk_size: int | None = None, label: str = 
 
 
 def _chunk_size(runs: int, workers: int, numbers_per_run: int) -> int:
-    even = max(runs / (workers * _CHUNKS_PER_WORKER), min(runs / workers, 16 * _GRAIN))
+    chunks = workers * _CHUNKS_PER_WORKER if workers > 1 else _CHUNKS_ALONE
+    even = max(runs / chunks, min(runs / workers, 16 * _GRAIN))
     return _GRAIN * math.ceil(min(even, _MOST_RUNS, _MOST_NUMBERS / numbers_per_run) / _GRAIN)
 
 
