@@ -53,6 +53,29 @@ class Positive(sp.Function):
         return max(x, sp.S.Zero) if x.is_Number and x is not sp.nan else None
 
 
+class GammaTail(sp.Function):
+    """GammaTail(shape, x) is the share of a gamma distribution of scale 1 that lies beyond x."""
+
+    is_real, is_number = True, False
+
+    @classmethod
+    def eval(cls, shape: sp.Expr, x: sp.Expr) -> sp.Expr | None:
+        return sp.S.One if x == 0 else None
+
+
+class Numeric(sp.Function):
+    """A function of parameters that is worked out numerically, and that no kernel computes."""
+
+    is_real, is_number = True, False
+
+    def numbers(self, values: Mapping[str, Any]) -> Any:
+        raise NotImplementedError
+
+    def slope(self, symbol: sp.Symbol) -> sp.Expr:
+        step = 1e-5 * symbol
+        return (self.xreplace({symbol: symbol + step}) - self.xreplace({symbol: symbol - step})) / (2 * step)
+
+
 def derivative(expression: sp.Expr, velocities: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
     """The rate of change of `expression` while each symbol moves at its velocity.
 
@@ -61,7 +84,9 @@ def derivative(expression: sp.Expr, velocities: Mapping[sp.Symbol, sp.Expr]) -> 
     known = dict(velocities)
 
     def d(e: sp.Expr) -> sp.Expr:
-        if e not in known:
+        if e not in known and isinstance(e, Numeric):
+            known[e] = sp.Add(*(e.slope(s) * velocities[s] for s in e.free_symbols & velocities.keys()))
+        elif e not in known:
             changes = [d(argument) for argument in e.args]
             known[e] = _chain_rule(e, changes) if any(c != 0 for c in changes) else sp.S.Zero
         return known[e]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy.special import gammaincc
 
-from episweep_kernels.calculus import Select, Step, derivative
+from episweep_kernels.calculus import GammaTail, Numeric, Select, Step, derivative
 from episweep_kernels.system import Floats
 
 Tangents = dict[str, Floats]
@@ -26,6 +27,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     sp.cos: np.cos,
     sp.tanh: np.tanh,
     sp.Abs: np.abs,
+    GammaTail: gammaincc,
     Step: lambda time, switch: np.heaviside(time - switch, 1.0),
 }
 
@@ -54,6 +56,8 @@ def _slope(e: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 def _evaluate(e: sp.Expr, values: Mapping[str, Any]) -> Any:
     if e.is_Symbol:
         return values[e.name]
+    if isinstance(e, Numeric):
+        return e.numbers(values)
     if e.is_number:
         return float(e) if e.is_extended_real else np.nan
     if e.is_Mul:

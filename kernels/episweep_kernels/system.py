@@ -27,6 +27,13 @@ class System:
     rates: tuple[sp.Expr, ...]
     signed: frozenset[sp.Symbol] = frozenset()
 
+    def tallies(self) -> frozenset[int]:
+        """The states on which no rate depends, other than those of further tallies."""
+        live = dict(zip(self.states, self.rates, strict=True))
+        while unread := live.keys() - {symbol for rate in live.values() for symbol in rate.free_symbols}:
+            live = {state: rate for state, rate in live.items() if state not in unread}
+        return frozenset(i for i, state in enumerate(self.states) if state not in live)
+
     def anonymous(self, expressions: Iterable[sp.Expr]) -> tuple[sp.Expr, ...]:
         """Rename the states to y0, y1… and the parameters to p0, p1…, so no user's name reaches source."""
         names = numbered("y", len(self.states)) + numbered("p", len(self.parameters))

@@ -41,7 +41,7 @@ class InputError(ValueError):
 
 
 class RunWarning(RuntimeWarning):
-    """Some runs failed. The result's `status` says which, and why."""
+    """Some runs failed, and the result's `status` says which and why; or a result is not what it seems."""
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import sys
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import float64, int8, types, void
 
 from episweep_kernels.jit import inlined
@@ -13,6 +14,11 @@ TIMES = 4
 """How many times one lane interpolates at once. The saved times are padded with as many infinities."""
 STIFF = 100
 """In place of a status, for a run that is to be done again by the stiff method."""
+FORGETFUL = 101
+"""The same, for a run that is to be done again with more room for its past."""
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+GAUSS = 0.5 * np.r_[_POINTS + 1, _WEIGHTS]
+"""Gauss's four points between 0 and 1, and then their weights."""
 
 
 class Control(NamedTuple):
@@ -31,7 +37,8 @@ class Control(NamedTuple):
 
 def integrate_signature(saved: int) -> Any:
     table = float64[:, ::1]
-    batch = types.Tuple((table, table, float64[::1]))  # parameters, initial, times
+    # parameters, initial, times, the tables of waits, and room for the past
+    batch = types.Tuple((table, table, float64[::1], float64[::1], float64[:, :, ::1]))
     results = types.Tuple(
         (types.UniTuple(table, max(saved, 1)), table, int8[::1])
     )  # saved, summaries, status

@@ -10,12 +10,14 @@ import numpy as np
 import sympy as sp
 
 from episweep_kernels.cache import load
-from episweep_kernels.integration.control import STIFF, TIMES, Control
-from episweep_kernels.integration.source import Method, Watch, emit_source, integrated
+from episweep_kernels.integration.control import FORGETFUL, STIFF, TIMES, Control
+from episweep_kernels.integration.source import Method, Watch, emit_source, integrated, lower_delays
 from episweep_kernels.status import Status
 from episweep_kernels.system import TIME, Floats, Statuses, System
 
 METHODS: tuple[Method, ...] = ("rk4", "taylor", "stiff")
+
+_RECORDS = 512  # steps that a lane can remember at first: a power of 2
 
 
 @dataclass(frozen=True)
@@ -65,28 +67,46 @@ class Integrator:
         method, watch = self.stepping.method, self.watch
         summaries, status = self._run(method, parameters, initial, times, saved)
         methods = np.full(len(status), METHODS.index(method), np.int8)
-        # A Taylor series fails wherever the rates are not analytic, as I^p is not at I = 0.
-        handovers: list[tuple[int, Method]] = [(Status.BLEW_UP, "rk4")] if method == "taylor" else []
-        for reason, heir in [*handovers, (STIFF, "stiff")]:
+
+        def repeat(reason: int, heir: Method, records: int = _RECORDS) -> bool:
             if (runs := np.flatnonzero(status == reason)).size:
                 again = np.empty((len(saved), len(runs), len(times)))
                 summaries[:, runs], status[runs] = self._run(
-                    heir, parameters[:, runs], initial[:, runs], times, again
+                    heir, parameters[:, runs], initial[:, runs], times, again, records
                 )
                 methods[runs] = METHODS.index(heir)
                 for values, new in zip(saved, again, strict=True):
                     values[runs] = new
+            return bool(runs.size)
+
+        if (
+            method == "taylor"
+        ):  # Its series fails wherever the rates are not analytic, as I^p is not at I = 0.
+            repeat(Status.BLEW_UP, "rk4")
+        repeat(STIFF, "stiff")
+        records = 4 * _RECORDS
+        while repeat(FORGETFUL, method, records):
+            records *= 4
         a, b, c = accumulate(map(len, (watch.finals, watch.integrals, watch.peaks)))
         return Paths(summaries[:a], summaries[a:b], summaries[b:c], summaries[c:], status, methods)
 
     def _run(
-        self, method: Method, parameters: Floats, initial: Floats, times: Floats, saved: Iterable[Floats]
+        self,
+        method: Method,
+        parameters: Floats,
+        initial: Floats,
+        times: Floats,
+        saved: Iterable[Floats],
+        records: int = _RECORDS,
     ) -> tuple[Floats, Statuses]:
         kernel, watch, runs = load(self._source(method)), self.watch, initial.shape[1]
         control = self._control(method, float(times[0]), float(times[-1] - times[0]))
         summaries = np.full((len(watch.finals) + len(watch.integrals) + 2 * len(watch.peaks), runs), np.nan)
         status = np.zeros(runs, np.int8)
-        batch = parameters, initial, np.append(times, [math.inf] * TIMES)
+        history, _ = lower_delays(self.system, watch)
+        parameters, initial, tables = history.complete(parameters, initial, control.start)
+        past = np.empty((kernel.LANES, records, kernel.RECORD if history.echoes else 0))
+        batch = parameters, initial, np.append(times, [math.inf] * TIMES), tables, past
         kernel.integrate(
             _workspace(kernel.WORKSPACE),
             tuple(np.require(array, float, ["C", "W"]) for array in batch),
@@ -98,7 +118,8 @@ class Integrator:
     def _control(self, method: Method, start: float, span: float) -> Control:
         stepping = self.stepping
         # Error control cannot see an event that a step jumps clean over, such as a brief campaign.
-        rates = integrated(self.system, self.watch)
+        history, watch = lower_delays(self.system, self.watch)
+        rates = integrated(history.system, watch)
         blind = any(_depends_on_time(rate, waves_count=method != "taylor") for rate in rates)
         longest = stepping.dt or min(stepping.max_dt or span / (200 if blind else 8), span)
         return Control(
@@ -107,7 +128,7 @@ class Integrator:
             longest=longest,
             rtol=stepping.rtol,
             max_steps=float(stepping.max_steps),
-            strain=0.5 if stepping.detects_stiffness else math.inf,
+            strain=0.5 if stepping.detects_stiffness and not history.echoes else math.inf,
             # About what the stiff method costs, in explicit steps.
             patience=500.0 * max(1.0, len(rates) / 8) * max(1.0, (1e-6 / stepping.rtol) ** 0.2),
         )

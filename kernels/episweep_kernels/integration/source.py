@@ -1,13 +1,16 @@
 """Generates an integration kernel: the model's functions, set into the templates of a method and a driver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain, combinations_with_replacement
 from typing import Any, Literal
 
 import sympy as sp
 
 from episweep_kernels.calculus import Step, derivative, gross
+from episweep_kernels.delays.terms import Delayed, Exponential
+from episweep_kernels.integration.history import START, History, trace_history
 from episweep_kernels.integration.series import Series, corner
 from episweep_kernels.lowering import Block, Constants, share_subexpressions
 from episweep_kernels.printing import python
@@ -35,6 +38,14 @@ class Watch:
 
 
 @lru_cache(maxsize=64)
+def lower_delays(system: System, watch: Watch) -> tuple[History, Watch]:
+    """The same in states and their echoes, with no delayed terms."""
+    lists = watch.saved, watch.finals, watch.integrals, watch.peaks
+    history = trace_history(system, sum(lists, ()))
+    return history, Watch(*(tuple(map(history.rewrite, expressions)) for expressions in lists))
+
+
+@lru_cache(maxsize=64)
 def integrated(system: System, watch: Watch) -> tuple[sp.Expr, ...]:
     """All rates, with the clock in their switches.
 
@@ -48,22 +59,32 @@ def integrated(system: System, watch: Watch) -> tuple[sp.Expr, ...]:
 @lru_cache(maxsize=64)
 def taylor_obstacle(system: System, watch: Watch) -> sp.Expr | None:
     """A term that has no Taylor series, if there is one."""
-    return corner(integrated(system, watch), {TIME, *system.states})
+    history, lowered = lower_delays(system, watch)
+    if history.echoes:
+        return next(term for term, _ in history.terms if not isinstance(term.wait, Exponential))
+    return corner(integrated(history.system, lowered), {TIME, *history.system.states})
 
 
 def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed_step: bool) -> str:
-    constants = Constants((*numbered("p", len(system.parameters)), _CLOCK))
+    draining = tuple(i for i, rate in enumerate(system.rates) if rate.has(Delayed))
+    history, watch = lower_delays(system, watch)
+    system, rates = history.system, integrated(history.system, watch)
+    constants, n = Constants((*numbered("p", len(system.parameters)), _CLOCK)), len(rates)
+    readable = numbered("y", n + len(history.echoes))
+    echoes = {echo.symbol: y for echo, y in zip(history.echoes, readable[n:], strict=True)}
 
     def hoisted(expressions: Sequence[sp.Expr]) -> list[sp.Expr]:
-        return [constants.hoist(e) for e in system.anonymous(expressions)]
+        return [constants.hoist(e.xreplace(echoes)) for e in system.anonymous(expressions)]
 
-    rates = integrated(system, watch)
-    flows, n = hoisted(rates), len(rates)
-    switches = hoisted(
+    def stored(expressions: Sequence[sp.Expr]) -> list[str]:
+        return [f"w[CONSTANT + {e.name[1:]}]" if e.is_Symbol else python(e) for e in hoisted(expressions)]
+
+    flows = hoisted(rates)
+    switches = stored(
         list(sp.ordered({e.args[1] for e in sp.Tuple(*rates).atoms(Step) if e.args[0] == _CLOCK}))
     )
-    states, peaks = numbered("y", n), hoisted(list(map(_on_the_clock, watch.peaks)))
-    motion = {TIME: sp.S.One, **dict(zip(states, numbered("v", n), strict=True))}
+    states, peaks = readable[:n], hoisted(list(map(_on_the_clock, watch.peaks)))
+    motion = {TIME: sp.S.One, **dict(zip(readable, numbered("v", len(readable)), strict=True))}
     series = Series(flows) if method == "taylor" else None
     functions = {
         "rates": [] if series else flows,
@@ -75,7 +96,7 @@ def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed
     blocks = {name: (list(range(len(e))), share_subexpressions(e)) for name, e in functions.items() if e}
     if method == "stiff":
         blocks["jacobian"] = _jacobian(flows, states)
-    lockstep = fixed_step and not switches
+    lockstep = fixed_step and not switches and not echoes
     return render(
         "kernel",
         method=method,
@@ -85,19 +106,26 @@ def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed
         lanes=_LOCKSTEP_LANES if lockstep else _LANES,
         small=n <= _SMALL,
         states=n,
+        readable=len(readable),
+        echoes=_echoes(history, switches, stored) if echoes else None,
+        saved_echoes=tuple(k for k, echo in enumerate(echoes) if sp.Tuple(*watch.saved).has(echo)),
+        draining=draining if echoes else (),
         compartments=len(system.states),
         signed=[i for i, state in enumerate(system.states) if state in system.signed],
         parameters=range(len(system.parameters)),
         peaks=len(peaks),
         saves=len(watch.saved),
         watched=max(len(functions[name]) for name in ("final_values", "peak_values")),
-        series=n + (len(series.nodes) if series else 0),
-        own_rows=_own_rows(method, n, series),
+        series=len(readable) + (len(series.nodes) if series else 0),
+        own_rows=_own_rows(method, n, series) + _history_rows(n, len(echoes)),
         expansion=series and _expansion(series),
-        switches=[f"w[CONSTANT + {e.name[1:]}]" if e.is_Symbol else python(e) for e in switches],
+        switches=switches,
         constants=share_subexpressions(list(constants.symbols)),
         functions=blocks,
-        reads={name: _states_read(block, n) for name, (_, block) in blocks.items()},
+        reads={
+            name: _states_read(block, len(readable) if name == "peak_values" else n)
+            for name, (_, block) in blocks.items()
+        },
     )
 
 
@@ -120,6 +148,40 @@ def _own_rows(method: Method, n: int, series: Series | None) -> list[tuple[str, 
     if method == "stiff":
         return [("K", 8 * n, "the stages"), ("MATRIX", n * (n + 1), "their matrix, and the slopes in time")]
     return [("K2", n, "the rates at the second stage"), ("K3", n, "the rates at the third stage")]
+
+
+def _history_rows(n: int, echoes: int) -> list[tuple[str, int, str]]:
+    return [
+        ("LANE", 1, "the lane's own number"),
+        ("OLDEST", 1, "the first record of the past that is still needed"),
+        ("NEWEST", 1, "and the last"),
+        ("MEMORY", 1, "how far back the echoes reach"),
+        ("RESUME", 1, "the step to try after a switch"),
+        ("GUESS", n, "the end of the step when it was last taken"),
+        ("DELAY", echoes, "each echo's delay"),
+        ("TABLE", echoes, "where its table is"),
+        ("CENTRE", echoes, "how long ago most of it set out"),
+        ("CURSOR", echoes, "the record of that time"),
+        ("RECALLED", 3 * echoes, "the echoes at the stages, from the records alone"),
+        ("HEARD", 3 * echoes, "and whole"),
+    ] * (echoes > 0)
+
+
+def _echoes(history: History, switches: list[str], stored: Callable[..., list[str]]) -> dict[str, Any]:
+    sources = [history.system.states.index(echo.state) for echo in history.echoes]
+    kept = tuple(sorted(set(sources)))
+    delays = stored(list(sp.ordered({echo.delay for echo in history.echoes} - {0})))
+    # Two returns keep the fourth order. A third makes it more regular, where there are few.
+    sums = [combinations_with_replacement(delays, count) for count in range(4 if len(delays) < 3 else 3)]
+    return {
+        "kept": kept,
+        "sources": tuple(map(kept.index, sources)),
+        "is_spread": tuple(echo.table is not None for echo in history.echoes),
+        "spread": any(echo.table is not None for echo in history.echoes),
+        "settings": [stored([echo.delay, echo.table or sp.S.Zero]) for echo in history.echoes],
+        "jumps": [*stored([START]), *switches],
+        "returns": [" + ".join(terms) or "0.0" for terms in chain(*sums)],
+    }
 
 
 def _expansion(series: Series) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from episweep_kernels.jit import compiled
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import SIGNED, TALLY, Field, burden, is_root
-from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNSTABLE
+from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.steady.linear import Indices, assign, dot
 from episweep_kernels.system import Floats
 
@@ -65,11 +65,6 @@ def enter(field: Field, census: Census, x: Floats) -> None:
 
 
 @compiled
-def verdict_from_r0(r0: float) -> int:
-    return NEUTRAL if abs(r0 - 1.0) <= THRESHOLD else STABLE if r0 < 1.0 else UNSTABLE
-
-
-@compiled
 def choose(field: Field, census: Census, home: int, r0: float, complete: bool) -> tuple[int, int, int]:
     """The regime, and the two rows for `Findings.settled`; all -1 if the census does not settle them.
 
@@ -78,6 +73,8 @@ def choose(field: Field, census: Census, home: int, r0: float, complete: bool) -
     stable, attractors = _most_infected(field, census, STABLE, STABLE, -1), 0
     refuge = home if home >= 0 and census.verdicts[home] != UNSTABLE else -1
     for k in range(census.size[0]):
+        if census.verdicts[k] == UNDECIDED:
+            return -1, -1, -1
         if census.verdicts[k] == STABLE:
             attractors += 1
             refuge = k if refuge < 0 and burden(field, census.states[k]) == 0.0 else refuge

@@ -19,6 +19,23 @@ TALLY = 16  # no other state depends on it, as with cumulative cases: it need no
 
 NEW, REST = 0, 1
 
+# `Delays.query` has the linearisation's sizes, a line Re λ = LINE + MARGINS·MARGIN, and then the answer.
+LINE, MARGINS, COUNT, FREQUENCY, MARGIN, UNIT, QUERY = range(3, 10)
+# In place of a COUNT of the roots to the right of the line:
+DEPENDS_ON_HISTORY, BRANCH_CUT = -1.0, 1e9
+
+
+class Delays(NamedTuple):
+    """For the stability of a system whose rates, as `Field` has them, are those of a delayed one at rest."""
+
+    linearise: int
+    """The address of the function that fills `cells`; 0 if there are no delays."""
+    counter: int
+    """And of the one that answers `query`."""
+    cells: Floats
+    query: Floats
+    tables: Floats
+
 
 class Field(NamedTuple):
     address: int
@@ -31,12 +48,15 @@ class Field(NamedTuple):
     scratch: Scratch
     terms: Floats
     """[NEW or REST, i, j] is that part of rate i differentiated by state j; the part itself if j = n."""
+    delays: Delays
 
 
 @spliced
 def at_run(field: Field, parameters: Floats, initial: Floats, terms: Floats) -> Field:
     scale = largest(initial) or 1.0
-    return Field(field.address, parameters, field.roles, field.carriers, scale, field.scratch, terms)
+    return Field(
+        field.address, parameters, field.roles, field.carriers, scale, field.scratch, terms, field.delays
+    )
 
 
 @compiled

@@ -4,6 +4,8 @@ from episweep_kernels.jit import compiled
 from episweep_kernels.system import Floats
 
 STABLE, NEUTRAL, UNSTABLE = -1, 0, 1
+UNDECIDED = 3
+"""Only with delays: the state is not known to be one that the model can reach, or its roots defy counting."""
 
 _ROUNDING = 1e-13
 

@@ -27,4 +27,4 @@ def examine_batch(
             assign(weights[run, i], laws.weights[i])
         hold_tallies(here, laws, states[run])
         evaluate_limit(here, states[run])
-        verdicts[run] = stability(here, laws)
+        verdicts[run] = stability(here, laws, states[run])

@@ -8,7 +8,7 @@ from episweep_kernels.steady.algebra.batch import Descent, Form
 from episweep_kernels.steady.algebra.tables import Tables
 from episweep_kernels.steady.census import Census, Findings
 from episweep_kernels.steady.conservation import Laws
-from episweep_kernels.steady.field import Field
+from episweep_kernels.steady.field import Delays, Field
 from episweep_kernels.steady.linear import Scratch
 from episweep_kernels.steady.search.batch import Search
 
@@ -21,7 +21,8 @@ _ROW, _TABLE, _STACK = float64[::1], float64[:, ::1], float64[:, :, ::1]
 _FLAGS, _INDICES, _LISTS = boolean[::1], int64[::1], int64[:, ::1]
 _BATCH = types.UniTuple(_TABLE, 3)
 _SCRATCH = _named(Scratch, int64, _ROW, _ROW, _TABLE, _INDICES, int32[::1])
-_FIELD = _named(Field, int64, _ROW, int8[::1], _INDICES, float64, _SCRATCH, _STACK)
+_DELAYS = _named(Delays, int64, int64, _ROW, _ROW, _ROW)
+_FIELD = _named(Field, int64, _ROW, int8[::1], _INDICES, float64, _SCRATCH, _STACK, _DELAYS)
 _CENSUS = _named(Census, _TABLE, int8[::1], _INDICES)
 _FINDINGS = _named(Findings, _ROW, _TABLE, _STACK, float32[::1])
 _TABLES = _named(Tables, _ROW, _LISTS, _INDICES, _LISTS, int64[:, :, ::1], _LISTS)

@@ -16,7 +16,9 @@ from episweep_kernels.evaluation import evaluate
 from episweep_kernels.steady.algebra.batch import Form, decide_batch, make_room
 from episweep_kernels.steady.algebra.tables import Algebra, derive_algebra
 from episweep_kernels.steady.census import Census, Findings
-from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY, Field
+from episweep_kernels.steady.delayed.lagging import Lagging
+from episweep_kernels.steady.delayed.linearisation import linearise
+from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY, Delays, Field
 from episweep_kernels.steady.linear import Indices, Scratch
 from episweep_kernels.steady.probe import examine_batch, linearise_batch
 from episweep_kernels.steady.search.batch import Search, search_batch
@@ -37,16 +39,18 @@ class SteadySolver:
     infection: Infection
     endemic: bool
     """Whether more than R0 is wanted."""
+    lagging: Lagging | None
+    """If there are delays. `system` and `infection` are then those at rest."""
 
     def __call__(self, parameters: Floats, initial: Floats, declared: Floats | None) -> Findings:
         """`declared` is the disease-free state that the model gives, NaN where it leaves a state open."""
-        findings = _blank(*initial.shape)
+        findings, (field, parameters) = _blank(*initial.shape), self._prepare(parameters)
         if declared is None and self._algebra is not None:
-            self._decide(self._algebra, parameters, initial, findings)
+            self._decide(self._algebra, field, parameters, initial, findings)
         if (left := np.flatnonzero(np.isnan(findings.r0))).size:
             searched = _blank(len(left), initial.shape[1])
             self._search(
-                parameters[left], initial[left], None if declared is None else declared[left], searched
+                field, parameters[left], initial[left], None if declared is None else declared[left], searched
             )
             for whole, part in zip(findings, searched, strict=True):
                 np.asarray(whole)[left] = part
@@ -54,16 +58,17 @@ class SteadySolver:
 
     def survey(self, parameters: Floats, initial: Floats, declared: Floats | None) -> tuple[Floats, bool]:
         """Every equilibrium of a single run that can be found, and whether that is certain to be all."""
+        field, parameters = self._prepare(parameters)
         if self._algebra is not None:
-            census, complete = self._decide(self._algebra, parameters, initial, _blank(*initial.shape))
+            census, complete = self._decide(self._algebra, field, parameters, initial, _blank(*initial.shape))
             if complete[0]:
                 return census.states[: census.size[0]], True
-        census = self._search(parameters, initial, declared, _blank(*initial.shape), thorough=True)
+        census = self._search(field, parameters, initial, declared, _blank(*initial.shape), thorough=True)
         return census.states[: census.size[0]], False
 
     def linearise(self, parameters: Floats, states: Floats) -> Floats:
         """Each run's `Field.terms`."""
-        field = self._field()
+        field, parameters = self._prepare(parameters)
         terms = np.zeros((len(states), *field.terms.shape))
         _entry(linearise_batch)(field, _table(parameters), _table(states), terms)
         return terms
@@ -72,10 +77,10 @@ class SteadySolver:
         self, parameters: Floats, initial: Floats, states: Floats, healthy: Flags | bool = False
     ) -> tuple[Floats, Statuses]:
         """Each run's `Laws.weights` and its stability at a state; both without infection where `healthy`."""
-        runs, n = states.shape
+        (runs, n), (field, parameters) = states.shape, self._prepare(parameters)
         weights, verdicts = np.zeros((runs, n, n)), np.empty(runs, np.int8)
         batch = tuple(map(_table, (parameters, initial, states)))
-        _entry(examine_batch)(self._field(), batch, np.full(runs, healthy), weights, verdicts)
+        _entry(examine_batch)(field, batch, np.full(runs, healthy), weights, verdicts)
         return weights, verdicts
 
     def compile(self) -> None:
@@ -88,11 +93,7 @@ class SteadySolver:
 
     @cached_property
     def tallies(self) -> frozenset[int]:
-        """The states on which no rate depends, other than those of further tallies."""
-        live = dict(zip(self.system.states, self.system.rates, strict=True))
-        while unread := live.keys() - {symbol for rate in live.values() for symbol in rate.free_symbols}:
-            live = {state: rate for state, rate in live.items() if state not in unread}
-        return frozenset(i for i, state in enumerate(self.system.states) if state not in live)
+        return self.system.tallies()
 
     @cached_property
     def carriers(self) -> Indices:
@@ -101,7 +102,7 @@ class SteadySolver:
         return np.array([i for i, infected in flags if infected and i not in self.tallies], np.int64)
 
     def _decide(
-        self, algebra: Algebra, parameters: Floats, initial: Floats, findings: Findings
+        self, algebra: Algebra, field: Field, parameters: Floats, initial: Floats, findings: Findings
     ) -> tuple[Census, Flags]:
         runs, n = initial.shape
         symbols = self.system.parameters + self.system.states
@@ -119,11 +120,12 @@ class SteadySolver:
             np.zeros(runs, bool),
         )
         descent = make_room(form.tables, len(constants), n)
-        _entry(decide_batch)(self._field(), batch, form, descent, census, findings, complete)
+        _entry(decide_batch)(field, batch, form, descent, census, findings, complete)
         return census, complete
 
     def _search(
         self,
+        field: Field,
         parameters: Floats,
         initial: Floats,
         declared: Floats | None,
@@ -140,16 +142,22 @@ class SteadySolver:
         )
         batch = parameters, initial, np.full(initial.shape, np.nan) if declared is None else declared
         census = _census(n)
-        _entry(search_batch)(self._field(), tuple(map(_table, batch)), search, census, findings)
+        _entry(search_batch)(field, tuple(map(_table, batch)), search, census, findings)
         return census
 
-    def _field(self) -> Field:
-        n = len(self.system.states)
+    def _prepare(self, parameters: Floats) -> tuple[Field, Floats]:
+        """The field for these runs, and their parameters as it takes them."""
+        n, delays = len(self.system.states), Delays(0, 0, *np.empty((3, 0)))
+        if self.lagging is not None:
+            delays, parameters = self.lagging.prepare(parameters)
         first, second = np.empty((2, n * n))
         integers = np.zeros(n, np.int64), np.zeros(4, np.int32)
         scratch = Scratch(_dgeev(), first, second, np.empty((12, n + 1)), *integers)
         address = load(self.source).fill.address
-        return Field(address, np.empty(0), self._roles, self.carriers, 1.0, scratch, np.zeros((2, n, n + 1)))
+        terms = np.zeros((2, n, n + 1))
+        return Field(
+            address, np.empty(0), self._roles, self.carriers, 1.0, scratch, terms, delays
+        ), parameters
 
     @cached_property
     def _roles(self) -> Any:
@@ -185,7 +193,15 @@ class SteadySolver:
         return not any(slope.free_symbols & set(states) for slope in slopes)
 
 
-build_steady_solver = lru_cache(maxsize=64)(SteadySolver)
+@lru_cache(maxsize=64)
+def build_steady_solver(system: System, infection: Infection, endemic: bool) -> SteadySolver:
+    """`infection` splits the rates of the system at rest."""
+    if (linearisation := linearise(system)) is None:
+        return SteadySolver(system, infection, endemic, None)
+    lagging = Lagging(system, linearisation)
+    return SteadySolver(lagging.system, lagging.infection(infection), endemic, lagging)
+
+
 _terms_source = lru_cache(maxsize=64)(terms_source)
 
 

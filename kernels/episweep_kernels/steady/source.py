@@ -43,6 +43,12 @@ def flows_source(system: System) -> str:
     return _callback(system, [part for e in rates for part in gains_and_losses(e, non_negative)], constants)
 
 
+def cells_source(system: System, cells: Sequence[sp.Expr]) -> str:
+    """Fills an array with any expressions."""
+    constants = _constants(system)
+    return _callback(system, list(map(constants.hoist, system.anonymous(cells))), constants)
+
+
 def _constants(system: System) -> Constants:
     # Hoisting collects like terms, so births b*N and deaths mu*N cancel exactly where b = mu.
     return Constants(numbered("p", len(system.parameters)))

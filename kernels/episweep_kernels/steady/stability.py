@@ -2,10 +2,11 @@
 
 import math
 
-from episweep_kernels.jit import compiled, square
+from episweep_kernels.jit import call, compiled, square
+from episweep_kernels.steady.census import THRESHOLD
 from episweep_kernels.steady.conservation import Laws
-from episweep_kernels.steady.field import NEW, REST, Field, term
-from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNSTABLE, hurwitz_verdict
+from episweep_kernels.steady.field import COUNT, DEPENDS_ON_HISTORY, LINE, MARGINS, NEW, REST, Field, term
+from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE, hurwitz_verdict
 from episweep_kernels.steady.linear import factor, largest, spectral_radius
 from episweep_kernels.system import Floats
 
@@ -13,8 +14,10 @@ _MOST_FOR_HURWITZ = 9  # Beyond this, rounding nearly always leaves its verdict 
 
 
 @compiled
-def stability(field: Field, laws: Laws) -> int:
-    """At the state last evaluated. NEUTRAL where the leading eigenvalue's real part is lost in rounding."""
+def stability(field: Field, laws: Laws, x: Floats) -> int:
+    """At x, the state last evaluated. NEUTRAL where the largest real part is lost in rounding."""
+    if field.delays.linearise:
+        return delayed_stability(field, laws, x)
     scratch, m = field.scratch, 0
     for bound in laws.bound:
         m += not bound
@@ -41,6 +44,31 @@ def stability(field: Field, laws: Laws) -> int:
         _reduce(field, laws, shift, jacobian)
         votes += factor(jacobian, scratch.swaps) * (-1 if m % 2 else 1)
     return STABLE if votes == 2 else UNSTABLE if votes == -2 else NEUTRAL
+
+
+@compiled
+def delayed_stability(field: Field, laws: Laws, x: Floats) -> int:
+    delays, verdict = field.delays, UNSTABLE
+    call(delays.linearise, (x, field.parameters, delays.cells))
+    for side in (1.0, -1.0):  # the roots to the right of a line just beside the imaginary axis
+        delays.query[LINE], delays.query[MARGINS] = 0.0, -side
+        call(delays.counter, (delays.query, delays.cells, laws.weights, delays.tables))
+        count = delays.query[COUNT]
+        if count == 0.0:
+            return STABLE if side > 0.0 else NEUTRAL
+        verdict = UNDECIDED if count == DEPENDS_ON_HISTORY or count == math.inf else UNSTABLE
+    return verdict
+
+
+@compiled
+def disease_free_verdict(field: Field, laws: Laws, x: Floats, r0: float) -> int:
+    """R0 decides, but for delays: a delayed loss can overshoot, whatever R0 is."""
+    verdict = NEUTRAL if abs(r0 - 1.0) <= THRESHOLD else STABLE if r0 < 1.0 else UNSTABLE
+    if field.delays.linearise and verdict != UNSTABLE:
+        found = delayed_stability(field, laws, x)
+        if found == UNDECIDED or (found == UNSTABLE and r0 < 1.0 - 1e-6 and field.delays.query[COUNT] > 0.0):
+            return found
+    return verdict
 
 
 @compiled

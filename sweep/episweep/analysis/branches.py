@@ -8,7 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from episweep.analysis.continuation import LENGTH, Face, Lost, distance, parameter_at, trace
-from episweep.analysis.equilibria import examine, survey, tallies
+from episweep.analysis.equilibria import examine, survey
+from episweep.analysis.linearisation import tallies
 from episweep.analysis.threshold import Span
 from episweep.errors import InputError, RunWarning
 from episweep.model.runs import steady_solver
@@ -93,7 +94,7 @@ def _mark(face: Face, points: list[Floats]) -> Branch:
     """Insert the points at which eigenvalues cross the imaginary axis."""
     branch = Branch(face, points[:1])
     for (before, counts), (after, later) in pairwise((point, _counts(face, point)) for point in points):
-        if (later[0] - counts[0]) * (later[1] - counts[1]) < 0:
+        if (later[0] - counts[0]) * (later[1] - counts[1]) > 0:
             for point, kind in _crossings(face, before, after):
                 branch.special[len(branch.points)] = kind
                 branch.points.append(point)
@@ -102,10 +103,10 @@ def _mark(face: Face, points: list[Floats]) -> Branch:
 
 
 def _counts(face: Face, point: Floats, rounding: float = 1e-14) -> tuple[int, int]:
-    """Of the eigenvalues on the right, and on the left."""
+    """Of the eigenvalues that are on the right, and of those that may be."""
     spectrum = face.spectrum(point)
     margin = rounding * np.abs(spectrum).max(initial=0)
-    return int((spectrum.real > margin).sum()), int((spectrum.real < -margin).sum())
+    return int((spectrum.real > margin).sum()), int((spectrum.real >= -margin).sum())
 
 
 def _crossings(face: Face, start: Floats, end: Floats) -> Iterator[tuple[Floats, str]]:
@@ -119,7 +120,7 @@ def _crossings(face: Face, start: Floats, end: Floats) -> Iterator[tuple[Floats,
             except Lost:
                 break
             before, after = (middle, after) if _counts(face, middle, 0)[0] == unstable else (before, middle)
-        spectrum = face.spectrum(after)
+        spectrum = np.r_[face.spectrum(after), face.spectrum(before)]
         critical = spectrum[np.abs(spectrum.real).argmin()]
         is_real = (_counts(face, after, 0)[0] - unstable) % 2
         if abs(critical.real) > 1e-8 * np.abs(np.r_[face.spectrum(start), face.spectrum(end)]).max():

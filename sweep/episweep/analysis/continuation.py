@@ -9,8 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from episweep.analysis.equilibria import tallies
-from episweep.analysis.linearisation import Complexes, eigenvalues
+from episweep.analysis.linearisation import Complexes, spectra, tallies
 from episweep.analysis.threshold import Span
 from episweep.model.runs import steady_solver
 from episweep_kernels.system import Flags, Floats
@@ -64,8 +63,8 @@ class Face:
 
     def spectrum(self, point: Floats) -> Complexes:
         run = self.span.runs(parameter_at(self.span, point[-1]))
-        terms = steady_solver(run.model).linearise(run.parameters, self.state(point)[None]).sum(axis=1)[0]
-        return eigenvalues(terms[:, :-1], self.weights, tallies(run.model))
+        roots = spectra(run, self.state(point)[None], self.weights[None], least=0)[0]
+        return roots[~np.isnan(roots)]
 
     def correct(self, point: Floats, heading: Floats, leash: float = 0.3) -> tuple[Floats, Floats]:
         """The point of the branch across `heading` from this one, and the branch's direction there."""

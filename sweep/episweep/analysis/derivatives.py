@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from episweep.analysis.equilibria import tallies
+from episweep.analysis.linearisation import tallies
 from episweep.model.model import Model
 from episweep.model.names import symbol
 from episweep.model.next_generation import next_generation, value_near
@@ -77,7 +77,7 @@ class Derivatives:
         matrix = np.where(bound, weights, np.where(empty[:, None, :], 0.0, jacobian))
 
         pushes = np.zeros((*states.shape, len(self.names)))
-        for i, rate in enumerate(self.model.system.rates):
+        for i, rate in enumerate(self.model.resting_rates.values()):
             pushes[:, i] -= self._change(rate, runs, states, self.inputs)
         if (bound[..., 0] & ~empty).any():
             pushes = np.where(bound, weights @ self._shifts(pick), pushes)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episweep.analysis.linearisation import eigenvalues, free_states, growth, routh_hurwitz
+from episweep.analysis.linearisation import free_states, growth, routh_hurwitz, spectra, tallies
 from episweep.engine.outputs import Kind, attributes, labels
 from episweep.engine.plan import check_model
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
-from episweep_kernels.steady import NEUTRAL, STABLE, UNSTABLE
+from episweep.model.waits import COUNT_THEM, UNCOUNTED, sealed_states, warn_of_stranded
+from episweep_kernels.steady import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.system import Flags, Floats, Statuses
 
 _VERDICTS = {STABLE: "stable", NEUTRAL: "neutral", UNSTABLE: "unstable"}
@@ -23,17 +24,18 @@ def equilibria(model: Model) -> xr.Dataset:
     """The equilibria along `equilibrium`, from the least infected to the most.
 
     Beside the states it has `stable`, `verdict` (stable, unstable or neutral), `endemic`, `isolated`,
-    `growth`, `eigenvalues`, the `characteristic` polynomial and its `hurwitz` determinants. The attribute
+    `growth`, `eigenvalues`, and without delays the `characteristic` polynomial and its `hurwitz`
+    determinants. The attribute
     `complete` is 1 if the list is certain to be whole, and 0 if it comes from a search.
     """
     run = Runs.of(check_model(model))
     states, complete = survey(run)
-    found = examine(run.repeated(len(states)), states)
-    size = free_states(
-        steady_solver(model).examine(run.parameters, run.initial, run.initial)[0], tallies(model)
-    ).sum()
-    tests = [routh_hurwitz(spectrum) for spectrum in found.spectra]
-    count = len(states)
+    laws, _ = steady_solver(model).examine(run.parameters, run.initial, run.initial)
+    size = int(free_states(laws, tallies(model)).sum())
+    found = examine(run.repeated(len(states)), states, size)
+    for state in sealed_states(model.system):
+        if model.initial[state] > 0:
+            warn_of_stranded(state)
     variables = found.variables("equilibrium") | {
         "verdict": (
             "equilibrium",
@@ -43,22 +45,31 @@ def equilibria(model: Model) -> xr.Dataset:
         "isolated": ("equilibrium", found.isolated, labels("false for one point of a continuum", "")),
         "eigenvalues": (
             ("equilibrium", "eigenvalue"),
-            np.array(found.spectra, complex).reshape(count, size),
-            labels("eigenvalues of the Jacobian, the rightmost first", _per_time(model)),
+            np.array([roots[:size] for roots in found.spectra], complex).reshape(len(states), size),
+            labels("roots of the characteristic equation, the rightmost first", _per_time(model)),
         ),
+    }
+    coordinates = {}
+    if steady_solver(model).lagging is None:  # With delays, the characteristic equation is no polynomial.
+        variables |= _hurwitz_test(found.spectra, size)
+        coordinates = {"power": np.arange(size, -1, -1), "order": np.arange(1, size + 1)}
+    return found.dataset("equilibrium", variables, coordinates, {"complete": int(complete)})
+
+
+def _hurwitz_test(found: list[Any], size: int) -> dict[str, Any]:
+    tests = list(map(routh_hurwitz, found))
+    return {
         "characteristic": (
             ("equilibrium", "power"),
-            np.reshape([polynomial for polynomial, _ in tests], (count, size + 1)),
+            np.reshape([polynomial for polynomial, _ in tests], (len(found), size + 1)),
             labels("coefficients of the characteristic polynomial", ""),
         ),
         "hurwitz": (
             ("equilibrium", "order"),
-            np.reshape([determinants for _, determinants in tests], (count, size)),
+            np.reshape([determinants for _, determinants in tests], (len(found), size)),
             labels("Routh–Hurwitz determinants, all positive just if stable", ""),
         ),
     }
-    coordinates = {"power": np.arange(size, -1, -1), "order": np.arange(1, size + 1)}
-    return found.dataset("equilibrium", variables, coordinates, {"complete": int(complete)})
 
 
 def survey(run: Runs) -> tuple[Floats, bool]:
@@ -66,10 +77,6 @@ def survey(run: Runs) -> tuple[Floats, bool]:
     solver = steady_solver(run.model)
     states, complete = solver.survey(run.parameters, run.initial, run.declared)
     return states[np.lexsort((*states.T[::-1], states[:, solver.carriers].sum(axis=1)))], complete
-
-
-def tallies(model: Model) -> Flags:
-    return np.isin(range(len(model.states)), list(steady_solver(model).tallies))
 
 
 @dataclass(frozen=True)
@@ -110,12 +117,13 @@ class Examined:
         return xr.Dataset(states | dict(variables), coordinates, origin | dict(more))
 
 
-def examine(runs: Runs, states: Floats) -> Examined:
-    """Each run at its row of `states`."""
+def examine(runs: Runs, states: Floats, roots: int = 1) -> Examined:
+    """Each run at its row of `states`. With delays, `roots` says how many eigenvalues are wanted."""
     solver, counting = steady_solver(runs.model), tallies(runs.model)
     weights, verdicts = solver.examine(runs.parameters, runs.initial, states)
-    jacobians = solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
-    spectra = [eigenvalues(j, w, counting) for j, w in zip(jacobians, weights, strict=True)]
+    found = spectra(runs, states, weights, roots)
+    if (verdicts == UNDECIDED).any():
+        raise InputError(f"stability cannot be decided: perhaps {UNCOUNTED}", COUNT_THEM)
     endemic = states[:, solver.carriers].sum(axis=1) != 0
 
     # A continuum has conserved totals of its own while there is no infection.
@@ -129,7 +137,7 @@ def examine(runs: Runs, states: Floats) -> Examined:
     shares = flows.sum(axis=2)
     shares[np.abs(shares) <= 1e-14 * np.abs(weights * runs.initial[:, None, :]).sum(axis=2)] = 0.0
     levels = np.where(counting & tied, np.where(isolated[:, None], shares, states), known)
-    return Examined(runs.model, levels, spectra, verdicts, endemic, isolated)
+    return Examined(runs.model, levels, found, verdicts, endemic, isolated)
 
 
 def _per_time(model: Model) -> str:

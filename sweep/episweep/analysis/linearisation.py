@@ -8,6 +8,8 @@ from operator import mul
 import numpy as np
 from numpy.typing import NDArray
 
+from episweep.model.model import Model
+from episweep.model.runs import Runs, steady_solver
 from episweep_kernels.system import Flags, Floats
 
 Complexes = NDArray[np.complex128]
@@ -20,8 +22,25 @@ def free_states(weights: Floats, tallies: Flags) -> Flags:
     return (np.diagonal(weights, axis1=-2, axis2=-1) == 0) & ~tallies
 
 
-def eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:
-    """The rightmost first, less those that totals and tallies force to 0. NaN if a slope is infinite."""
+def tallies(model: Model) -> Flags:
+    return np.isin(range(len(model.states)), list(steady_solver(model).tallies))
+
+
+def spectra(runs: Runs, states: Floats, weights: Floats, least: int) -> list[Complexes]:
+    """Each run's eigenvalues, the rightmost first, less those that totals and tallies force to 0.
+
+    With delays there may be no end to them: these are all that are not stable, and more up to `least`.
+    They are NaN if a slope is infinite.
+    """
+    solver, counting = steady_solver(runs.model), tallies(runs.model)
+    if solver.lagging is not None:
+        held = np.where(counting[:, None], np.eye(len(counting)), np.where(counting, 0.0, weights))
+        return solver.lagging.spectra(runs.parameters, states, held, least)
+    jacobians = solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
+    return [_eigenvalues(j, w, counting) for j, w in zip(jacobians, weights, strict=True)]
+
+
+def _eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:
     free = free_states(weights, tallies)
     with np.errstate(invalid="ignore"):
         reduced = (jacobian - np.where(weights.any(axis=1), jacobian, 0) @ weights)[np.ix_(free, free)]
@@ -32,7 +51,7 @@ def eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:
 
 def growth(spectrum: Complexes) -> float:
     """The largest real part. It is infinite where a slope is, as for I^p with p < 1 at I = 0."""
-    return float(np.nan_to_num(spectrum.real, nan=np.inf, posinf=np.inf).max(initial=-np.inf))
+    return float(np.nan_to_num(spectrum[:1].real, nan=np.inf, posinf=np.inf).max(initial=-np.inf))
 
 
 def routh_hurwitz(spectrum: Complexes) -> tuple[list[float], list[float]]:

@@ -11,6 +11,7 @@ from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan, Timing
 from episweep.model.next_generation import fault
 from episweep.model.runs import Runs, steady_solver
+from episweep.model.waits import constants
 from episweep_kernels.integration import Integrator
 from episweep_kernels.status import Status
 from episweep_kernels.steady import Findings, SteadySolver
@@ -51,7 +52,12 @@ class Job:
     def numbers_per_run(self) -> int:
         """What a run holds in memory while it is computed."""
         outputs = sum(math.prod(self.shape(output)) for output in self.plan.outputs)
-        return outputs + 4 * len(self.plan.model.states)
+        model = self.plan.model
+        spreads = [term for term in model.delayed_terms if term.wait.is_spread]
+        tables = len(spreads) * bool(
+            constants(spreads) & {*(varied := self.plan.varied(0, 1)), *model.inputs.followers(varied)}
+        )
+        return outputs + 4 * len(model.states) + 1000 * tables
 
     def check_r0(self) -> None:
         """Refuse a fault in F or V that lies in the model: at its own values, and across the design."""

@@ -12,6 +12,7 @@ from episweep import checks
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.names import canonical, nearest, symbol
+from episweep_kernels.delays.rest import at_rest
 from episweep_kernels.steady import Regime
 
 
@@ -55,6 +56,8 @@ def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
             raise _unknown(model, spelled, meanings)
         kind, target = meanings[name]
         expression = model.definitions.get(target, symbol(target))
+        if kind is Kind.ENDEMIC:
+            expression = at_rest(model.system, expression)
         outputs.append(Output(spelled, kind, expression, attributes(model, kind, target)))
     return tuple(outputs)
 

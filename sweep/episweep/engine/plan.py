@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from episweep.design.design import Column, Design
 from episweep.engine.outputs import Kind, Output, expressions, read_outputs
 from episweep.engine.solver import Solver, read_times
@@ -12,6 +14,8 @@ from episweep.model.infection import check_disease_free, check_infection
 from episweep.model.model import Model
 from episweep.model.names import written
 from episweep.model.runs import Runs
+from episweep.model.waits import check_waits, constants, sealed_states, warn_of_stranded
+from episweep_kernels.delays.terms import Delayed
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_kernels.system import TIME
 
@@ -54,7 +58,9 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
         wanted = read_outputs(model, outputs)
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
-    return Plan(model, design, wanted, _timing(model, wanted, times, solver))
+    timing = _timing(model, wanted, times, solver)
+    _check_stranded(model, design)
+    return Plan(model, design, wanted, timing)
 
 
 def check_model(model: Model) -> Model:
@@ -79,13 +85,25 @@ def check_varied(model: Model, design: Design) -> set[str]:
 
 
 def _check_followers(plan: Plan, followers: list[str]) -> None:
-    """A formula can leave its range where no varied value does, as S = "N - I_initial" can."""
-    runs = plan.design.runs if followers else 0
+    """A formula can leave its range where no varied value does, as S = "N - I_initial" can. So can a wait."""
+    terms = plan.model.delayed_terms
+    waits_vary = constants(terms) & {*followers, *plan.varied(0, 1)}
+    runs = plan.design.runs if followers or waits_vary else 0
     for start in range(0, runs, _CHECKED_AT_ONCE):
         values = plan.runs(start, min(start + _CHECKED_AT_ONCE, runs)).values
         for name in followers:
             entry = plan.model.inputs[name]
             entry.check(f"in some runs, {name}", values[name], f" = {entry.value}")
+        check_waits(terms if waits_vary else (), values)
+
+
+def _check_stranded(model: Model, design: Design) -> None:
+    for state in sealed_states(model.system):
+        plan, name = Plan(model, design, (), None), model.initial_name(state)
+        varies = name in (varied := set(plan.varied(0, 1))) | set(model.inputs.followers(varied))
+        starts = range(0, design.runs if varies else 1, _CHECKED_AT_ONCE)
+        if any(np.any(plan.runs(i, min(i + _CHECKED_AT_ONCE, design.runs)).values[name] > 0) for i in starts):
+            warn_of_stranded(state)
 
 
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:
@@ -124,5 +142,11 @@ def _timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solve
         peaks=expressions(outputs, Kind.PEAK, Kind.PEAK_TIME),
     )
     obstacle = taylor_obstacle(model.system, watch)
+    if isinstance(obstacle, Delayed) and solver.method in ("taylor", "stiff"):
+        with under("method"):
+            raise InputError(
+                f"only RK4 can integrate the delay in {written(obstacle, model.states)}",
+                'use method "auto" or "rk4"',
+            )
     stepping = solver.stepping(times, "" if obstacle is None else written(obstacle, model.states))
     return Timing(times, solver, Integrator(model.system, watch, stepping))

@@ -18,6 +18,7 @@ from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
 from episweep.errors import RunWarning
 from episweep.model.next_generation import fault
+from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep.version import __version__
 from episweep_kernels.integration import METHODS
 from episweep_kernels.status import Status
@@ -30,7 +31,7 @@ _FAILURES = {
     Status.TOO_MANY_STEPS: 'ran out of steps (raise max_steps; if they are stiff, use method "auto")',
     Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
     Status.R0_UNDEFINED: "had no R0",
-    Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found",
+    Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found or judged",
 }
 
 
@@ -105,6 +106,8 @@ def describe_failures(plan: Plan, result: xr.Dataset) -> str:
         f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}. "
         "What they could not compute is NaN, and `status` marks them."
     )
+    if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
+        text += f" With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
     if counts[Status.R0_UNDEFINED]:
         first = int(np.argmax(status.ravel() == Status.R0_UNDEFINED))
         run = plan.runs(first, first + 1)

@@ -25,7 +25,7 @@ def disease_free_formulas(model: Model, wanted: Set[sp.Symbol], values: Mapping[
     infected = [states[name] for name in model.infected]
     rates = {
         state: _without(rate, infected).xreplace(known)
-        for state, rate in zip(model.system.states, model.system.rates, strict=True)
+        for state, rate in model.resting_rates.items()
         if state not in known
     }
     needed = set(wanted) - known.keys()
@@ -41,9 +41,7 @@ def disease_free_formulas(model: Model, wanted: Set[sp.Symbol], values: Mapping[
 def emptied(model: Model, values: Mapping[str, float]) -> set[sp.Symbol]:
     """The uninfected states that are 0 at these `values`, and that only infection can fill."""
     infected = [state for state in model.system.states if state.name in model.infected]
-    rates = {
-        s: _without(rate, infected) for s, rate in zip(model.system.states, model.system.rates, strict=True)
-    }
+    rates = {s: _without(rate, infected) for s, rate in model.resting_rates.items()}
     empty = {s for s, rate in rates.items() if s not in infected and rate != 0 and values[s.name] == 0}
     while filled := {s for s in empty if rates[s].xreplace(dict.fromkeys(empty, sp.S.Zero)) != 0}:
         empty -= filled

@@ -8,10 +8,11 @@ from functools import lru_cache
 import sympy as sp
 
 from episweep.errors import InputError
-from episweep.model.expressions import parse
+from episweep.model.expressions import parse, without_age
 from episweep.model.names import symbol
 from episweep.model.tokens import Token, statements
 from episweep_kernels.calculus import Step
+from episweep_kernels.delays.terms import AGE, Delayed, Lag
 from episweep_kernels.system import TIME
 
 
@@ -50,12 +51,13 @@ def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
     names = dict(scope)
     for name in _in_order(definitions):
         scope[name] = parse(definitions[name].body, scope)
-    rates = {name: parse(found[name].body, scope) for name in states}
+    rates = {name: without_age(parse(found[name].body, scope), found[name].body) for name in states}
     for name in (*_in_order(definitions), *states):
         _check_switches(found[name], rates.get(name, scope[name]), states)
+        _check_delays(found[name], rates.get(name, scope[name]), states)
     return Equations(
         rates=rates,
-        definitions={name: scope[name] for name in definitions},
+        definitions={name: scope[name] for name in definitions if AGE not in scope[name].free_symbols},
         scope=scope,
         as_typed={name: _as_typed(found[name], names, rates.get(name, scope[name])) for name in found},
     )
@@ -100,13 +102,30 @@ def _as_typed(statement: _Statement, names: Mapping[str, sp.Expr], written_out: 
 def _check_switches(statement: _Statement, e: sp.Expr, states: Collection[str]) -> None:
     for step in e.atoms(Step):
         if moving := sorted(s.name for s in step.free_symbols if s.name in states):
-            call = next(
-                (token for token in statement.body if token.text in ("step", "pulse")), statement.head
-            )
-            raise call.error(
+            raise _call(statement, "step", "pulse").error(
                 f"a switch cannot depend on the state {moving[0]!r}",
                 f"for a threshold, use a steep curve such as (1 + tanh(k*({moving[0]} - c)))/2",
             )
+        if step.has(Delayed):
+            raise _call(statement, "step", "pulse").error(
+                "a switch cannot hold a delay", "shift its time instead"
+            )
+
+
+def _check_delays(statement: _Statement, e: sp.Expr, states: Collection[str]) -> None:
+    for term in e.atoms(Delayed):
+        call = _call(statement, "lag" if isinstance(term, Lag) else "after")
+        for what, part in (("delay" if isinstance(term, Lag) else "wait", term.wait), ("loss", term.loss)):
+            moving = sorted(s.name for s in part.free_symbols if s.name in states or s in (TIME, AGE))
+            if moving or part.has(Delayed):
+                raise call.error(
+                    f"the {what} depends on {moving[0] if moving else 'a delay'}",
+                    "it must be constant in each run: a number, or a formula in the parameters",
+                )
+
+
+def _call(statement: _Statement, *functions: str) -> Token:
+    return next((token for token in statement.body if token.text in functions), statement.head)
 
 
 def _in_order(definitions: Mapping[str, _Statement]) -> list[str]:
@@ -114,7 +133,7 @@ def _in_order(definitions: Mapping[str, _Statement]) -> list[str]:
         name: [
             token.text
             for token, following in zip(statement.body, [*statement.body[1:], statement.head], strict=True)
-            if token.text in definitions and following.text != "("
+            if token.text in definitions and following.text not in ("(", "=")
         ]
         for name, statement in definitions.items()
     }

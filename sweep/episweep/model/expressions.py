@@ -6,57 +6,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import sympy as sp
 
 from episweep.errors import InputError, suggest
+from episweep.model.functions import FUNCTIONS, WAITS, Function, power
 from episweep.model.names import nearest
 from episweep.model.tokens import Token, tokenise, unclosed
-from episweep_kernels.calculus import Step
-from episweep_kernels.system import TIME
+from episweep_kernels.delays.terms import AGE
 
-
-def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
-    # SymPy would work out 9^9^9, or the millionth root in 10^0.123456, exactly.
-    if exponent.is_number and not (exponent.is_Rational and abs(exponent.p) <= 64 and exponent.q <= 4):
-        exponent = sp.Float(float(exponent))
-    if base == 0 and exponent.is_negative:
-        return sp.zoo
-    return base**exponent
-
-
-def _step(argument: sp.Expr) -> sp.Expr:
-    """A switch must come at a time that is known in advance, for steps to land on it."""
-    offset, ramp = sp.expand_mul(argument).as_independent(TIME, as_Add=True)
-    if ramp == 0:
-        return Step(offset, 0)
-    if not (slope := ramp / TIME).is_number:
-        raise InputError(
-            "step takes the time less a switch time", "write step(t - t0), or pulse(start, duration)"
-        )
-    switch = Step(TIME, -offset / slope)
-    return switch if slope > 0 else 1 - switch
-
-
-def _pulse(start: sp.Expr, duration: sp.Expr) -> sp.Expr:
-    if start.has(TIME) or duration.has(TIME):
-        raise InputError(
-            "a pulse's start and duration cannot depend on time", "write pulse(10, 0.5), without t"
-        )
-    return Step(TIME, start) * (1 - Step(TIME, start + duration))
-
-
-# Each function's fewest and most arguments, and its meaning.
-_FUNCTIONS: dict[str, tuple[int, float, Callable[..., sp.Expr]]] = {
-    "exp": (1, 1, sp.exp),
-    "log": (1, 1, sp.log),
-    "sqrt": (1, 1, sp.sqrt),
-    "sin": (1, 1, sp.sin),
-    "cos": (1, 1, sp.cos),
-    "tanh": (1, 1, sp.tanh),
-    # `Abs` would split what it cannot prove to be real into real and imaginary parts.
-    "abs": (1, 1, lambda x: sp.Max(x, -x)),
-    "min": (2, math.inf, sp.Min),
-    "max": (2, math.inf, sp.Max),
-    "step": (1, 1, _step),
-    "pulse": (2, 2, _pulse),
-}
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
 _DEEPEST = 60
 
@@ -70,7 +24,16 @@ def parse_text(text: str, scope: Mapping[str, sp.Expr], barred: Mapping[str, str
     tokens = tokenise(text)
     if not tokens:
         raise InputError("the expression is empty", "give a number or a formula")
-    return parse(tokens, scope, barred)
+    return without_age(parse(tokens, scope, barred), tokens)
+
+
+def without_age(e: sp.Expr, tokens: Sequence[Token]) -> sp.Expr:
+    if AGE in e.free_symbols:
+        token = next((token for token in tokens if token.text == AGE.name), tokens[0])
+        raise token.error(
+            "unknown name 'age'", "outside survival(…) it has no meaning, unless it is under [parameters]"
+        )
+    return e
 
 
 class _Parser:
@@ -115,7 +78,7 @@ class _Parser:
         else:
             result = self.atom()
             if operator := self.take("^"):
-                result = _checked(operator, _power, result, self.signed())
+                result = _checked(operator, power, result, self.signed())
         self.depth -= 1
         return result
 
@@ -146,7 +109,9 @@ class _Parser:
             raise token.error(f"{name!r} cannot be used here", self.barred[name])
         if name in _CONSTANTS:
             return _CONSTANTS[name]
-        if name in _FUNCTIONS:
+        if name == AGE.name:
+            return AGE
+        if name in FUNCTIONS:
             raise token.error(f"{name!r} is a function", f"write {name}(…)")
         remedy = nearest(name, self.scope)
         factors = _as_product(name, self.scope)
@@ -160,22 +125,57 @@ class _Parser:
 
     def call(self, token: Token, bracket: Token) -> sp.Expr:
         name = token.text
-        if name not in _FUNCTIONS:
-            if name not in self.scope and name not in _CONSTANTS:
-                remedy = suggest("log" if name == "ln" else name, _FUNCTIONS)
-                raise token.error(f"unknown function {name!r}", remedy)
-            if [t.text for t in self.tokens[self.position :][:2]] == ["t", ")"]:
-                raise token.error(f"{name!r} is not a function", f"write {name} without (t)")
-            raise bracket.error(f"missing '*' after {name!r}", f"write {name}*(…)")
-        fewest, most, function = _FUNCTIONS[name]
-        arguments = [self.sum()]
-        while self.take(","):
-            arguments.append(self.sum())
+        if name in FUNCTIONS:
+            return self.apply(token, bracket, FUNCTIONS[name])
+        if name not in self.scope and name not in _CONSTANTS:
+            if name in WAITS:
+                raise token.error(f"{name} is a wait", f"write after(flow, {WAITS[name].usage})")
+            raise token.error(
+                f"unknown function {name!r}", suggest("log" if name == "ln" else name, FUNCTIONS)
+            )
+        if self.ahead(2) == ["t", ")"]:
+            raise token.error(f"{name!r} is not a function", f"write {name} without (t)")
+        if self.ahead(2) == ["t", "-"]:
+            raise bracket.error(
+                f"missing '*' after {name!r}",
+                f"write {name}*(…); or, for its earlier value, lag({name}, tau)",
+            )
+        raise bracket.error(f"missing '*' after {name!r}", f"write {name}*(…)")
+
+    def apply(self, token: Token, bracket: Token, function: Function) -> sp.Expr:
+        name, usage = token.text, function.usage and f"write {function.usage}"
+        arguments: dict[int, sp.Expr] = {}
+        while not arguments or self.take(","):
+            place, start = len(arguments), self.tokens[min(self.position, len(self.tokens) - 1)]
+            if self.ahead(2)[1:] == ["="]:
+                if start.text not in function.keywords:
+                    raise start.error(f"{name} has no argument named {start.text!r}", usage)
+                place = int(function.most) - len(function.keywords) + function.keywords.index(start.text)
+                self.position += 2
+            elif function.named_only:
+                raise start.error(f"the arguments of {name} must be named", usage)
+            if place in arguments:
+                raise start.error(f"this argument of {name} is given twice", usage)
+            arguments[place] = self.wait() if (name, place) == ("after", 1) else self.sum()
         self.close(bracket)
-        if not fewest <= len(arguments) <= most:
-            wanted = {1: "one argument", 2: "two arguments"}.get(int(min(most, 3)), "two or more arguments")
-            raise token.error(f"{name} takes {wanted}, not {len(arguments)}")
-        return _checked(token, function, *arguments)
+        if not function.fewest <= len(arguments) <= function.most or max(arguments) >= len(arguments):
+            counts = {1: "one argument", 2: "two arguments", 3: "a flow, a wait and perhaps a loss"}
+            wanted = counts.get(int(min(function.most, 4)), "two or more arguments")
+            raise token.error(f"{name} takes {wanted}, not {len(arguments)}", usage)
+        return _checked(token, function.meaning, *(arguments[place] for place in sorted(arguments)))
+
+    def wait(self) -> sp.Expr:
+        token = self.tokens[min(self.position, len(self.tokens) - 1)]
+        if token.text not in WAITS or self.ahead(2)[1:] != ["("]:
+            remedy = f"write one of {', '.join(wait.usage for wait in WAITS.values())}"
+            raise token.error("the second argument of after must be a wait", remedy)
+        if token.text == "survival" and AGE.name in (*self.scope, *self.barred):
+            raise token.error("in survival, 'age' is the time waited", "rename the model's own 'age'")
+        self.position += 2
+        return self.apply(token, self.tokens[self.position - 1], WAITS[token.text])
+
+    def ahead(self, count: int) -> list[str]:
+        return [token.text for token in self.tokens[self.position : self.position + count]]
 
     def take(self, *operators: str) -> Token | None:
         if self.position < len(self.tokens) and self.tokens[self.position].text in operators:

@@ -13,6 +13,7 @@ from episweep.model.model import Model
 from episweep.model.next_generation import next_generation, own_r0
 from episweep.model.runs import Runs
 from episweep_kernels.calculus import Select
+from episweep_kernels.delays.shares import in_integrals, in_shares
 from episweep_kernels.evaluation import evaluate
 from episweep_kernels.steady.algebra.polynomials import Intractable
 
@@ -34,7 +35,7 @@ def r0_formula(model: Model) -> sp.Expr:
         v = sp.Matrix(*v.shape, lambda i, j: outflows.get(v[i, j], v[i, j]) if i == j else v[i, j])
         blocks = _irreducible_blocks(f, v)
         moving = sp.Tuple(*f, *v, *outflows).free_symbols & set(model.system.states)
-        levels = disease_free_formulas(model, moving, values)
+        levels = {s: in_shares(e, values) for s, e in disease_free_formulas(model, moving, values).items()}
     except Intractable:
         raise _no_formula(r0) from None
     names = {name: _tidy(rate.xreplace(levels), {}, values) for rate, name in outflows.items()}
@@ -47,7 +48,7 @@ def r0_formula(model: Model) -> sp.Expr:
     radii = radii or [sp.S.Zero]
     if not np.isclose(max(evaluate(radius, values) for radius in radii), r0, rtol=1e-7, atol=0):
         raise _no_formula(r0)
-    return sp.Max(*radii, evaluate=False)
+    return sp.Max(*(in_integrals(radius, values) for radius in radii), evaluate=False)
 
 
 def matrices_without_infection(model: Model, values: Values) -> tuple[sp.Matrix, sp.Matrix]:
@@ -59,7 +60,8 @@ def matrices_without_infection(model: Model, values: Values) -> tuple[sp.Matrix,
         e = e.replace(Select, lambda test, a, b: a if evaluate(test, values) >= 0 else b)
         powers = [power for power in e.atoms(sp.Pow) if power.base.xreplace(empty) == 0]
         exponents = set().union(*(power.exp.free_symbols for power in powers))
-        return e.xreplace({s: sp.Rational(repr(float(values[s.name]))) for s in exponents}).xreplace(empty)
+        e = e.xreplace({s: sp.Rational(repr(float(values[s.name]))) for s in exponents}).xreplace(empty)
+        return in_shares(e, values)
 
     return matrices.f.applyfunc(at_zero), matrices.v.applyfunc(at_zero)
 

@@ -9,6 +9,7 @@ import sympy as sp
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.names import symbol, written
+from episweep_kernels.delays.rest import at_rest, resting_system
 from episweep_kernels.evaluation import evaluate
 from episweep_kernels.steady import Infection
 from episweep_kernels.system import TIME
@@ -17,7 +18,7 @@ from episweep_kernels.system import TIME
 @lru_cache(maxsize=64)
 def split_infection(model: Model) -> Infection:
     """Raises an `InputError` if the model depends on time, and so has no equilibria to speak of."""
-    rates = dict(zip(model.system.states, model.system.rates, strict=True))
+    rates = model.resting_rates
     for state, rate in rates.items():
         for term in sp.Add.make_args(rate):
             if TIME in term.free_symbols:
@@ -26,8 +27,15 @@ def split_infection(model: Model) -> Infection:
                     "so the model has no R0 and no equilibria",
                     "ask for trajectories, peaks or integrals, or replace the term by its mean",
                 )
+    for i in resting_system(model.system).tallies() - model.system.tallies():
+        raise InputError(
+            f"the rates read only how far {model.states[i]} has moved over a delay, so it need not come to "
+            "rest, and R0 and equilibria cannot be found",
+            "keep that recent change in a compartment of its own: X' = flow - after(flow, fixed(tau))",
+        )
     flows = _Flows(model)
-    new = {symbol(name): rate for name, rate in model.new_infections.items()} or flows.new_infections()
+    declared = {symbol(name): at_rest(model.system, rate) for name, rate in model.new_infections.items()}
+    new = declared or flows.new_infections()
     origins = flows.origins(new)
     gains = tuple(new.get(state, sp.S.Zero) for state in rates)
     index = {state: i for i, state in enumerate(rates)}
@@ -74,7 +82,7 @@ class _Flows:
     """The terms of the rates, each as an inflow or an outflow."""
 
     def __init__(self, model: Model) -> None:
-        self.rates = dict(zip(model.system.states, model.system.rates, strict=True))
+        self.rates = model.resting_rates
         self.infected = [symbol(name) for name in model.infected]
         self.uninfected = set(self.rates) - set(self.infected)
         # Signs are read where a factor such as 1 - l, N - I - R or 1 - N/K has its intended one: in a

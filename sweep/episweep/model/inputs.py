@@ -13,6 +13,7 @@ from episweep import checks
 from episweep.errors import InputError, under
 from episweep.model.expressions import parse_text
 from episweep.model.names import canonical, nearest
+from episweep_kernels.delays.terms import Delayed
 from episweep_kernels.evaluation import Tangents, differential, evaluate
 
 
@@ -101,7 +102,9 @@ class Inputs(Mapping[str, Input]):
         return len(self._inputs)
 
     def parse(self, text: str) -> sp.Expr:
-        return parse_text(text, self._scope, self._barred)
+        if (formula := parse_text(text, self._scope, self._barred)).has(Delayed):
+            raise InputError("a value cannot hold lag or after", "they belong in the equations")
+        return formula
 
     def identify(self, spelled: str) -> str:
         """The input that a user's name stands for."""

@@ -15,6 +15,9 @@ from episweep.model.equations import read_equations
 from episweep.model.expressions import parse_text
 from episweep.model.inputs import Input, Inputs, read_input
 from episweep.model.names import canonical, nearest, symbol
+from episweep.model.waits import check_waits
+from episweep_kernels.delays.rest import resting_system
+from episweep_kernels.delays.terms import delayed_terms
 from episweep_kernels.system import TIME, System
 
 
@@ -60,6 +63,10 @@ class Model:
         self.inputs = self._read_inputs(declared, initial)
         self._new_infections = self._read_new_infections(new_infections)
         self._disease_free = self._read_disease_free(disease_free)
+        expressions = (*self.system.rates, *self.definitions.values(), *self._new_infections.values())
+        self.delayed_terms = tuple(delayed_terms(expressions))
+        with under("equations"):
+            check_waits(self.delayed_terms, self.inputs.numbers)
         self._scenarios = self._read_scenarios(scenarios)
         self._written = {
             key: {state: value if isinstance(value, str) else float(value) for state, value in table.items()}
@@ -71,6 +78,11 @@ class Model:
     @property
     def states(self) -> tuple[str, ...]:
         return tuple(self._parsed.rates)
+
+    @property
+    def resting_rates(self) -> Mapping[sp.Symbol, sp.Expr]:
+        """Each state's rate, with any delayed terms as they are at an equilibrium."""
+        return dict(zip(self.system.states, resting_system(self.system).rates, strict=True))
 
     @property
     def definitions(self) -> Mapping[str, sp.Expr]:
@@ -114,6 +126,7 @@ class Model:
         """A copy with other parameters or initial values (`I_initial=1`), as numbers or formulas."""
         changed = copy.copy(self)
         vars(changed)["inputs"] = self.inputs.changed(values)
+        check_waits(self.delayed_terms, changed.inputs.numbers)
         return changed
 
     def with_scenario(self, scenario: str) -> Self:
@@ -200,7 +213,7 @@ class Model:
             for name, values in checks.mapping(table, "scenarios").items():
                 with under(name):
                     scenarios[name] = checks.mapping(values, f"scenario {name!r}")
-                    self.inputs.changed(scenarios[name])
+                    self.with_values(**scenarios[name])
         return scenarios
 
 

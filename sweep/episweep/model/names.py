@@ -44,7 +44,7 @@ def arranged(e: sp.Expr, moving: Sequence[str]) -> sp.Expr:
         parts = sorted(e.as_ordered_terms(), key=lambda term: (term.could_extract_minus_sign(), place(term)))
     elif e.is_Mul:
         parts = sorted(sp.ordered(e.args), key=place)
-    elif e.args:
+    elif e.args and not isinstance(e, sp.Integral):
         parts = list(e.args)
     else:
         return e

@@ -24,6 +24,7 @@ from episweep.model.names import symbol
 from episweep.model.next_generation import own_r0
 from episweep.model.runs import Runs, steady_solver
 from episweep.report.notation import Plain
+from episweep_kernels.delays.shares import in_integrals
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -73,7 +74,8 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
 def _reproduction(model: Model, write: Plain) -> Iterator[str]:
     findings = own_r0(model)
     state, r0 = findings.disease_free[0], findings.r0[0]
-    f, v = matrices_without_infection(model, Runs.of(model).at(state))
+    values = Runs.of(model).at(state)
+    f, v = (m.applyfunc(lambda e: in_integrals(e, values)) for m in matrices_without_infection(model, values))
     carriers = [model.states[i] for i in steady_solver(model).carriers]
     yield write.words(f"New infections F and transitions V, over {listing(carriers, 100)}:")
     for name, matrix in (("F", f), ("V", v)):
@@ -114,7 +116,8 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     spectra = found["eigenvalues"].to_numpy()
     for k in range(min(spectra.shape[1], _MOST_SHOWN)):
         rows.append([f"eigenvalue {k + 1}", *spectra[:, k]])
-    if spectra.shape[1] <= _MOST_SHOWN:
+    has_polynomial = "hurwitz" in found and spectra.shape[1] <= _MOST_SHOWN
+    if has_polynomial:
         for name, values in (("coefficient", found["characteristic"][:, 1:]), ("Hurwitz", found["hurwitz"])):
             rows += [[f"{name} {k + 1}", *column] for k, column in enumerate(values.to_numpy().T)]
     yield write.table(rows)
@@ -125,7 +128,11 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     ]
     if not found["isolated"].all():
         notes.append("The disease-free state is one point of a continuum.")
-    if spectra.shape[1] <= _MOST_SHOWN:
+    if "hurwitz" not in found:
+        notes.append(
+            "The eigenvalues are the rightmost roots of the characteristic equation, with its delays."
+        )
+    if has_polynomial:
         notes.append("The coefficients are those of the monic characteristic polynomial.")
     yield write.words(" ".join(notes))
 

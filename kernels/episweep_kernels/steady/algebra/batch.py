@@ -8,7 +8,7 @@ import numpy as np
 from episweep_kernels.jit import compiled, lanewise, spliced
 from episweep_kernels.steady.algebra.roots import ERRORS, GROSS, MARGIN, NET, ROOTS, ROWS, find_roots
 from episweep_kernels.steady.algebra.tables import Tables
-from episweep_kernels.steady.census import Census, Findings, choose, record, verdict_from_r0
+from episweep_kernels.steady.census import Census, Findings, choose, record
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import (
     Field,
@@ -21,7 +21,7 @@ from episweep_kernels.steady.field import (
 from episweep_kernels.steady.hurwitz import STABLE, UNSTABLE
 from episweep_kernels.steady.linear import Indices, assign
 from episweep_kernels.steady.next_generation import reproduction_number
-from episweep_kernels.steady.stability import stability
+from episweep_kernels.steady.stability import disease_free_verdict, stability
 from episweep_kernels.system import Flags, Floats
 
 _LANES = 64
@@ -93,7 +93,10 @@ def decide_batch(
             assign(findings.disease_free[run], census.states[home])
         if home >= 0 and form.endemic:
             findings.regime[run], first, second = choose(here, census, home, r0, True)
-            record(here, form.laws, census.states[first], census.states[second], findings.settled[run])
+            if first < 0:
+                findings.regime[run] = math.nan
+            else:
+                record(here, form.laws, census.states[first], census.states[second], findings.settled[run])
 
 
 @lanewise
@@ -151,12 +154,12 @@ def _enumerate(
                 healthy = burden(field, x) == 0.0
                 census.size[0], census.verdicts[k] = (
                     k + 1,
-                    stability(field, form.healthy if healthy else form.resting),
+                    stability(field, form.healthy if healthy else form.resting, x),
                 )
                 if healthy and census.verdicts[k] != UNSTABLE:
                     sound = home == -1 and census.verdicts[k] == STABLE and stays_disease_free(field)
                     home, r0 = k if sound else -2, reproduction_number(field, field.carriers)
-                    census.verdicts[k] = verdict_from_r0(r0)
+                    census.verdicts[k] = disease_free_verdict(field, form.resting, x, r0)
             elif not _is_undefined(field):
                 return _IN_DOUBT
             error = _next_solution(form.tables.monomials, levels, lane, descent, False)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep_kernels.jit import spliced
-from episweep_kernels.steady.census import Census, Findings, choose, enter, record, verdict_from_r0
+from episweep_kernels.steady.census import Census, Findings, choose, enter, record
 from episweep_kernels.steady.conservation import Laws, find_laws, hold_tallies, restore_totals
 from episweep_kernels.steady.field import Field, at_run, stays_disease_free
-from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE
+from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED
 from episweep_kernels.steady.linear import assign
 from episweep_kernels.steady.next_generation import reproduction_number
 from episweep_kernels.steady.search.disease_free import (
@@ -20,6 +20,7 @@ from episweep_kernels.steady.search.disease_free import (
 )
 from episweep_kernels.steady.search.endemic import follow_branches, judge, relax_outbreaks
 from episweep_kernels.steady.search.faces import explore
+from episweep_kernels.steady.stability import disease_free_verdict
 from episweep_kernels.system import Flags, Floats
 
 
@@ -95,8 +96,11 @@ def _settle(
     typical = census.states[0] if home == 0 else initial
     if home == 0:
         if not math.isnan(r0):
-            census.verdicts[0] = verdict_from_r0(r0)
-        if continuum and census.verdicts[0] != STABLE:  # An outbreak burns out, back onto the continuum.
+            census.verdicts[0] = disease_free_verdict(field, resting, census.states[0], r0)
+        if continuum and census.verdicts[0] not in (
+            STABLE,
+            UNDECIDED,
+        ):  # An outbreak burns out, back onto the continuum.
             census.verdicts[0] = NEUTRAL
         whole = follow_branches(field, resting, typical, census)
     # The curve can miss roots that lie on another piece of it. Those come in pairs, so finding one root too

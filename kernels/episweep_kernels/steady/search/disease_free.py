@@ -41,7 +41,7 @@ def settle_uninfected(field: Field, x: Floats, given: Floats) -> bool:
     if not relax(field, laws, x):
         return False
     evaluate_limit(field, x)
-    return stability(field, laws) != UNSTABLE
+    return stability(field, laws, x) != UNSTABLE
 
 
 @allocating

@@ -60,6 +60,6 @@ def judge(field: Field, laws: Laws, census: Census) -> bool:
     for k in range(census.size[0]):
         if census.verdicts[k] == PENDING:
             evaluate_limit(field, census.states[k])
-            census.verdicts[k] = stability(field, laws)
+            census.verdicts[k] = stability(field, laws, census.states[k])
         stable += census.verdicts[k] == STABLE
     return stable > 0 and stable == (census.size[0] + 1) // 2

@@ -1,0 +1,92 @@
+"""Sets a delayed system up for the steady-state solver."""
+
+import ctypes
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from episweep_kernels.cache import load
+from episweep_kernels.calculus import Numeric
+from episweep_kernels.delays.rest import resting_system
+from episweep_kernels.delays.tables import join, tabulate
+from episweep_kernels.evaluation import evaluate
+from episweep_kernels.steady.delayed.linearisation import Linearisation
+from episweep_kernels.steady.delayed.roots import rightmost_roots
+from episweep_kernels.steady.delayed.transforms import Complexes
+from episweep_kernels.steady.field import LINE, QUERY, Delays
+from episweep_kernels.steady.source import Infection, cells_source
+from episweep_kernels.system import Floats, System
+from episweep_kernels.templating import render
+
+
+@dataclass(frozen=True)
+class Lagging:
+    """What no kernel can compute is passed in as further parameters, and so is the place of each table."""
+
+    delayed: System
+    linearisation: Linearisation
+
+    @cached_property
+    def system(self) -> System:
+        """At rest, and with those parameters."""
+        resting, tables = resting_system(self.delayed), (symbol for symbol, _, _ in self.linearisation.tables)
+        parameters = (*resting.parameters, *self._derived.values(), *tables)
+        return replace(resting, parameters=parameters, rates=self._plain(resting.rates))
+
+    def infection(self, infection: Infection) -> Infection:
+        new, rest = self._plain(infection.new_infections), self._plain(infection.transitions)
+        return replace(infection, new_infections=new, transitions=rest)
+
+    def prepare(self, parameters: Floats) -> tuple[Delays, Floats]:
+        """For these runs; and their parameters for `system`."""
+        values = {s.name: column for s, column in zip(self.delayed.parameters, parameters.T, strict=True)}
+        cells, offsets = join(tabulate(wait, loss, values) for _, wait, loss in self.linearisation.tables)
+        more = [
+            np.broadcast_to(c, len(parameters))
+            for c in (*(evaluate(e, values) for e in self._derived), *offsets)
+        ]
+        query = np.zeros(QUERY)
+        query[:LINE] = self.linearisation.sizes
+        addresses = load(self._source).fill.address, load(self._counter).count.address
+        return Delays(*addresses, np.zeros(len(self.linearisation.cells)), query, cells), np.column_stack(
+            [parameters, *more]
+        )
+
+    def spectra(self, parameters: Floats, states: Floats, weights: Floats, least: int) -> list[Complexes]:
+        """Each run's `rightmost_roots` at its state, under its `Laws.weights`."""
+        delays, parameters = self.prepare(parameters)
+        fill, count = load(self._source).fill.ctypes, load(self._counter).count.ctypes
+        spectra = []
+        for run, state, laws in zip(parameters, states, weights, strict=True):
+            fill(*map(_pointer, (state, run, delays.cells)))
+            arguments = list(map(_pointer, (delays.query, delays.cells, laws, delays.tables)))
+
+            def ask(line: float, arguments: list[object] = arguments) -> Floats:
+                delays.query[LINE] = line
+                count(*arguments)
+                return delays.query
+
+            spectra.append(rightmost_roots(ask, least))
+        return spectra
+
+    def _plain(self, expressions: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
+        return tuple(e.xreplace(self._derived) for e in expressions)
+
+    @cached_property
+    def _derived(self) -> dict[sp.Expr, sp.Symbol]:
+        found = sp.Tuple(*resting_system(self.delayed).rates, *self.linearisation.cells).atoms(Numeric)
+        return {e: sp.Symbol(f"derived {k}", real=True) for k, e in enumerate(sp.ordered(found))}
+
+    @cached_property
+    def _source(self) -> str:
+        return cells_source(self.system, self._plain(self.linearisation.cells))
+
+    @cached_property
+    def _counter(self) -> str:
+        return render("winding")
+
+
+def _pointer(array: Floats) -> object:
+    return np.ascontiguousarray(array).ctypes.data_as(ctypes.POINTER(ctypes.c_double))

@@ -1,0 +1,88 @@
+"""The functions of the model language: what each takes, and what it means."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy as sp
+
+from episweep.errors import InputError
+from episweep_kernels.calculus import Step
+from episweep_kernels.delays.terms import AGE, After, Exponential, Fixed, Gamma, Lag, Survival
+from episweep_kernels.system import TIME
+
+
+@dataclass(frozen=True)
+class Function:
+    meaning: Callable[..., sp.Expr]
+    fewest: int = 1
+    most: float = 1
+    keywords: tuple[str, ...] = ()
+    """The names that its last arguments may be given by."""
+    named_only: bool = False
+    usage: str = ""
+
+
+def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    # SymPy would work out 9^9^9, or the millionth root in 10^0.123456, exactly.
+    if exponent.is_number and not (exponent.is_Rational and abs(exponent.p) <= 64 and exponent.q <= 4):
+        exponent = sp.Float(float(exponent))
+    if base == 0 and exponent.is_negative:
+        return sp.zoo
+    return base**exponent
+
+
+def _step(argument: sp.Expr) -> sp.Expr:
+    """A switch must come at a time, or an age, that is known in advance, for steps to land on it."""
+    clock = AGE if AGE in argument.free_symbols else TIME
+    offset, ramp = sp.expand_mul(argument).as_independent(clock, as_Add=True)
+    if ramp == 0:
+        return Step(offset, 0)
+    if not (slope := ramp / clock).is_number:
+        if clock == AGE:
+            raise InputError("step takes the age less a switch age", "write step(age - a0)")
+        raise InputError(
+            "step takes the time less a switch time", "write step(t - t0), or pulse(start, duration)"
+        )
+    switch = Step(clock, -offset / slope)
+    return switch if slope > 0 else 1 - switch
+
+
+def _pulse(start: sp.Expr, duration: sp.Expr) -> sp.Expr:
+    if start.has(TIME) or duration.has(TIME):
+        raise InputError(
+            "a pulse's start and duration cannot depend on time", "write pulse(10, 0.5), without t"
+        )
+    return Step(TIME, start) * (1 - Step(TIME, start + duration))
+
+
+FUNCTIONS = {
+    "exp": Function(sp.exp),
+    "log": Function(sp.log),
+    "sqrt": Function(sp.sqrt),
+    "sin": Function(sp.sin),
+    "cos": Function(sp.cos),
+    "tanh": Function(sp.tanh),
+    # `Abs` would split what it cannot prove to be real into real and imaginary parts.
+    "abs": Function(lambda x: sp.Max(x, -x)),
+    "min": Function(sp.Min, 2, math.inf),
+    "max": Function(sp.Max, 2, math.inf),
+    "step": Function(_step),
+    "pulse": Function(_pulse, 2, 2),
+    "lag": Function(Lag, 2, 2, usage="lag(x, tau)"),
+    "after": Function(
+        lambda flow, wait, loss=sp.S.Zero: After(flow, wait, loss),
+        fewest=2,
+        most=3,
+        keywords=("loss",),
+        usage="after(flow, fixed(tau), loss=mu)",
+    ),
+}
+WAITS = {
+    "fixed": Function(Fixed, usage="fixed(tau)"),
+    "exponential": Function(Exponential, keywords=("rate",), usage="exponential(rate)"),
+    # Its second argument is a mean, a rate or a scale, depending on whom one asks.
+    "gamma": Function(Gamma, 2, 2, ("shape", "mean"), named_only=True, usage="gamma(shape=k, mean=m)"),
+    "survival": Function(Survival, usage="survival(exp(-(age/scale)^shape))"),
+}
+"""These stand only as the second argument of `after`."""

@@ -1,0 +1,112 @@
+"""What the values in a model's delayed terms must satisfy, and who would never come out of a wait."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Set
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from episweep.errors import InputError, RunWarning
+from episweep.model.names import written
+from episweep_kernels.calculus import Step
+from episweep_kernels.delays.rest import collect, departing
+from episweep_kernels.delays.tables import ROUNDING, tabulate
+from episweep_kernels.delays.terms import AGE, After, Delayed, Exponential, Gamma, Survival
+from episweep_kernels.evaluation import evaluate
+from episweep_kernels.system import TIME, System
+
+Values = Mapping[str, Any]
+
+UNCOUNTED = "a conserved total leaves out those who are waiting, so that the equilibria depend on the history"
+COUNT_THEM = "keep them in a compartment of their own, as in E' = flow - after(flow, fixed(tau))"
+
+
+def check_waits(terms: Iterable[Delayed], values: Values) -> None:
+    """`values` has a number or a column for each parameter."""
+    for term in terms:
+        for what, e, may_be_zero in _quantities(term):
+            found = np.atleast_1d(evaluate(e, values))
+            if (wrong := ~((found >= 0 if may_be_zero else found > 0) & (found < np.inf))).any():
+                value = "" if e.is_number else f"{written(e)} = "
+                raise InputError(
+                    f"the {what} in {written(term)} is {value}{found[wrong][0]:g}",
+                    "it must be finite, and " + ("0 or more" if may_be_zero else "above 0"),
+                )
+        if isinstance(term.wait, Survival):
+            _check_survival(term.wait, term.loss, values)
+
+
+def constants(terms: Iterable[Delayed]) -> set[str]:
+    """The parameters that `check_waits` reads."""
+    return {symbol.name for term in terms for symbol in term.wait.free_symbols | term.loss.free_symbols}
+
+
+def _quantities(term: Delayed) -> Iterator[tuple[str, sp.Expr, bool]]:
+    yield "loss", term.loss, True
+    if isinstance(term.wait, Gamma):
+        yield "shape", term.wait.args[0], False
+    if isinstance(term.wait, Exponential):
+        yield "rate", term.wait.args[0], False
+    elif not isinstance(term.wait, Survival):
+        yield "mean" if isinstance(term.wait, Gamma) else "delay", term.wait.mean, True
+
+
+def _check_survival(wait: Survival, loss: sp.Expr, values: Values) -> None:
+    def refuse(run: Any, fault: str, remedy: str) -> InputError:
+        names = sorted(symbol.name for symbol in wait.free_symbols)
+        given = ", ".join(f"{name} = {pick(values[name], run):g}" for name in names)
+        return InputError(f"P in {written(wait)} {fault}" + f", where {given}" * bool(given), remedy)
+
+    def pick(column: Any, run: Any) -> float:
+        return float(np.ravel(column)[run % np.size(column)])
+
+    # A jump at age 0 is a wait of no length, so P(0) is read just before it.
+    unswitched = wait.survival.xreplace({step: 1 - Step(step.args[1], 0) for step in wait.switches})
+    first = np.atleast_1d(evaluate(unswitched, {**values, AGE.name: 0.0}))
+    for run in np.flatnonzero(~(np.abs(first - 1) <= 1e-12)):
+        raise refuse(run, f"is {first[run]:g} at age 0", "it is the share still waiting, so P(0) must be 1")
+    falling = "it is the share still waiting, so it must be non-increasing"
+    for age, drop in wait.jumps():
+        for run in np.flatnonzero(~np.atleast_1d(evaluate(drop, values) >= -ROUNDING)):
+            raise refuse(run, f"increases at age {pick(evaluate(age, values), run):g}", falling)
+    faults = tabulate(wait, loss, values).faults
+    for run in np.flatnonzero(~np.isnan(faults[:, 0])):
+        ages, one = faults[run], {name: pick(values[name], run) for name in constants([After(0, wait, 0)])}
+        before, after = np.broadcast_to(evaluate(wait.survival, one | {AGE.name: ages}), 2)
+        if np.isnan(before + after):
+            raise refuse(
+                run, f"is undefined at age {ages[int(np.isnan(after))]:g}", "keep it in range with max or min"
+            )
+        if after < 0:
+            raise refuse(run, f"is negative at age {ages[1]:g}", "a share cannot be; write max(0, …)")
+        raise refuse(run, f"increases from age {ages[0]:g} to {ages[1]:g}", falling)
+
+
+def sealed_states(system: System) -> list[str]:
+    """Those that only `after` moves people on from. It moves only those who flowed in after the start."""
+    moving = {TIME, *system.states}
+    if not any(rate.has(After) for rate in system.rates):
+        return []
+    rates = {state: collect(rate, moving) for state, rate in zip(system.states, system.rates, strict=True)}
+    return [state.name for state in rates if _is_sealed(state, rates, moving)]
+
+
+def _is_sealed(
+    state: sp.Symbol, rates: Mapping[sp.Symbol, Mapping[sp.Expr, sp.Expr]], moving: Set[sp.Symbol]
+) -> bool:
+    own = rates[state]
+    entered = [term for term in departing(own) if collect(term.signal, moving).keys() <= own.keys() - {state}]
+    only_losses = all(sp.expand_mul(own.get(state, 0) + term.loss) == 0 for term in entered)
+    leads_on = state in own and any(state in terms for other, terms in rates.items() if other != state)
+    return bool(entered) and (only_losses or not leads_on)
+
+
+def warn_of_stranded(state: str) -> None:
+    warnings.warn(
+        f"{state} starts above zero, but is emptied only through `after`, which passes on just what flows in "
+        f"after the start: those who start in {state} never progress. Start {state} at 0, and seed the "
+        "infection in another compartment or with a pulse in the flow.",
+        RunWarning,
+        stacklevel=5,
+    )
