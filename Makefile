@@ -2,10 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: study test lint bench
+.PHONY: study studies test lint bench
 
 study: $(READY)
 	$(BIN)/episweep run studies/tuberculosis.toml --out results/tuberculosis
+
+studies: $(READY)
+	for study in studies/*.toml; do $(BIN)/episweep run $$study || exit; done
+	$(BIN)/python studies/relapse.py
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
@@ -18,6 +22,7 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/integration.py
+	$(BIN)/python benchmarks/delays.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/equilibria.py

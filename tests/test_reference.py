@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import episweep as es
-from reference import BUNDLED, CASES, STUDY, model_of
+from reference import BUNDLED, CASES, DELAYED, STUDY, model_of
 
 
-@pytest.mark.parametrize("name", BUNDLED)
+@pytest.mark.parametrize("name", BUNDLED | DELAYED)
 def test_bundled_values_are_the_references(name):
-    model, case = model_of(name), BUNDLED[name]
+    model, case = model_of(name), (BUNDLED | DELAYED)[name]
     assert (model.parameters, model.initial) == (case["parameters"], case["initial"])
     assert list(model.infected) == case["infected"]
     assert all(entry.doc and entry.unit and entry.min == 0 for entry in model.inputs.values())
@@ -49,6 +49,18 @@ def test_r0_and_endemic_levels(name):
     expected = max(case["equilibria"], key=preference)["state"] if "equilibria" in case else burnt_out
     for state, level in expected.items():
         np.testing.assert_allclose(result[f"{state}_endemic"], level, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", DELAYED)
+def test_delayed_models(name):
+    case, model = DELAYED[name], model_of(name)
+    levels = [f"{state}_endemic" for state in model.states]
+    result = es.simulate(model, case["times"], [*model.states, "R0", "regime", *levels])
+    for state, expected in case["trajectory"].items():
+        np.testing.assert_allclose(result[state], expected, rtol=1e-5)
+        np.testing.assert_allclose(result[f"{state}_endemic"], case["endemic"][state], rtol=1e-9)
+    assert float(result["R0"]) == pytest.approx(case["R0"], rel=1e-12)
+    assert result["regime"] == (case["R0"] > 1)
 
 
 def test_endemic_tuberculosis_against_omega():

@@ -95,9 +95,27 @@ def test_what_depends_on_time_alone_is_still_under_error_control():
 def test_a_long_chain_fills_from_empty_at_any_scale(size):
     equations = "X0' = -X0\n" + "\n".join(f"X{i}' = X{i - 1} - X{i}" for i in range(1, 12))
     model = es.Model(equations, {}, {f"X{i}": size * (i == 0) for i in range(12)})
-    times = np.array([0, 3, 10, 30.0])
+    times = np.array([0, 3, 10, 30.0] if size < 1e12 else [0, 0.05, 3, 30.0])
     exact = size * times**11 * np.exp(-times) / math.factorial(11)
     np.testing.assert_allclose(es.simulate(model, times, ["X11"])["X11"], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["auto", "stiff"])
+def test_no_season_is_stepped_over(method):
+    model = es.Model("B' = max(0, sin(2*pi*t/year) - K)", {"K": 0.8, "year": 1}, {"B": 1})
+    design = es.grid(K=[0.5, 0.8, 0.98], year=[0.5, 1])
+    result = es.sweep(model, design, ["B_final"], [0, 200], method=method)
+    level = result["K"]
+    mean = (np.sqrt(1 - level**2) - level * np.arccos(level)) / np.pi
+    np.testing.assert_allclose(
+        result["B_final"], (1 + 200 * mean).broadcast_like(result["B_final"]), rtol=3e-4
+    )
+
+
+def test_a_rate_that_bends_just_above_zero_keeps_its_state_positive():
+    model = es.Model("I' = -10*I/(K + I)", {"K": 1}, {"I": 100})
+    result = es.sweep(model, es.grid(K=[1e-3, 1e-6, 1e-9]), ["I"], [0, 9, 20])
+    np.testing.assert_allclose(result["I"], [[100, 10 + k * np.log(10), 0] for k in result["K"]], atol=1e-4)
 
 
 def test_a_state_that_dies_out_by_cancellation_does_not_stall():

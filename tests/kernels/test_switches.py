@@ -28,6 +28,14 @@ def test_a_brief_pulse_delivers_its_exact_dose_whenever_it_comes(solver):
     assert result.attrs["runs_by_method"] == f'{{"{result.attrs["method"]}": 10}}'
 
 
+@pytest.mark.parametrize("method", ["auto", "rk4"])
+def test_a_sharp_pulse_is_resolved_late_in_the_calendar(method):
+    model = MODEL.with_values(start=2021, k=1e7)
+    outputs = ["D", "dosing", "X_final", "dosing_peak", "dosing_peak_time"]
+    result = es.simulate(model, [2020, 2021 + 2e-7], outputs, method=method)
+    assert result["X_final"] == pytest.approx(np.exp(-1e7 * (2021 + 2e-7 - 2021)), rel=1e-5)
+
+
 @pytest.mark.parametrize(
     ("rate", "message"),
     [

@@ -114,7 +114,8 @@ class _Curves:
             for share in (NEGLIGIBLE, 0.5 * (1 - self.never[:, None]) + NEGLIGIBLE)
         )
         # Far out, a formula may overflow where it no longer matters.
-        self.inspect(runs, ages, np.where(np.isnan(levels) & (ages > self.reach[:, None]), 0.0, levels))
+        beyond = ages > np.where(self.never > ROUNDING, 2, 1)[:, None] * self.reach[:, None]
+        self.inspect(runs, ages, np.where(np.isnan(levels) & beyond, 0.0, levels))
 
     def at(self, runs: Rows, ages: Floats, pieces: Floats) -> Floats:
         values = {name: column[runs, None] for name, column in self.values.items()}

@@ -7,13 +7,13 @@ from functools import cached_property, lru_cache
 from itertools import accumulate
 
 import numpy as np
-import sympy as sp
 
 from episweep_kernels.cache import load
 from episweep_kernels.integration.control import FORGETFUL, STIFF, TIMES, Control
+from episweep_kernels.integration.forcing import is_unforeseen
 from episweep_kernels.integration.source import Method, Watch, emit_source, integrated, lower_delays
 from episweep_kernels.status import Status
-from episweep_kernels.system import TIME, Floats, Statuses, System
+from episweep_kernels.system import Floats, Statuses, System
 
 METHODS: tuple[Method, ...] = ("rk4", "taylor", "stiff")
 
@@ -120,7 +120,7 @@ class Integrator:
         # Error control cannot see an event that a step jumps clean over, such as a brief campaign.
         history, watch = lower_delays(self.system, self.watch)
         rates = integrated(history.system, watch)
-        blind = any(_depends_on_time(rate, waves_count=method != "taylor") for rate in rates)
+        blind = any(is_unforeseen(rate, method == "taylor") for rate in rates)
         longest = stepping.dt or min(stepping.max_dt or span / (200 if blind else 8), span)
         return Control(
             start=start,
@@ -144,17 +144,6 @@ _emit_source = lru_cache(maxsize=64)(emit_source)
 def taylor_degree(rtol: float) -> int:
     """The work is least near −ln(rtol)/2, and varies so little that the even degrees are enough."""
     return max(6, 2 * math.ceil(1.1 - 0.2 * math.log(rtol)))
-
-
-@lru_cache(maxsize=1024)
-def _depends_on_time(e: sp.Expr, waves_count: bool) -> bool:
-    """A Taylor series sees a plain sine wave coming, where a method that samples could alias it."""
-    if waves_count or not e.has(TIME) or e == TIME:
-        return e.has(TIME)
-    if isinstance(e, sp.sin | sp.cos) and not e.args[0].diff(TIME).has(TIME):
-        return False
-    is_mild = e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer and e.exp <= 4)
-    return not is_mild or any(_depends_on_time(part, waves_count) for part in e.args)
 
 
 def _workspace(size: int) -> Floats:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from episweep_kernels.calculus import Step, derivative, gross
 from episweep_kernels.delays.terms import Delayed, Exponential
+from episweep_kernels.integration.forcing import paces
 from episweep_kernels.integration.history import START, History, trace_history
 from episweep_kernels.integration.series import Series, corner
 from episweep_kernels.lowering import Block, Constants, share_subexpressions
@@ -120,6 +121,7 @@ def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed
         own_rows=_own_rows(method, n, series) + _history_rows(n, len(echoes)),
         expansion=series and _expansion(series),
         switches=switches,
+        waves=[] if fixed_step else stored(paces(rates, set(system.parameters), method == "taylor")),
         constants=share_subexpressions(list(constants.symbols)),
         functions=blocks,
         reads={

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from episweep import checks
 from episweep.design.listed import grid
@@ -89,6 +88,8 @@ def threshold(model: Model, parameter: str, bounds: tuple[float, float] | None =
 
 
 def _locate(span: Span, low: float, high: float) -> float:
+    from scipy.optimize import brentq  # a fifth of a second to import, and most studies have no use for it
+
     def excess(value: float) -> float:
         return float(np.nan_to_num(np.arctan(span.r0(value)[0] - 1), nan=np.pi))
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 SIZE = (6.4, 4.2)
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
 BLUE, ORANGE, RED, SKY, YELLOW, PURPLE = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#F0E442", "#CC79A7"
+COLOURS = (BLUE, ORANGE, RED, "#009E73", PURPLE, SKY, "black")
 
 
 def new_axes() -> Axes:

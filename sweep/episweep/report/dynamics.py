@@ -21,6 +21,7 @@ from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, RunWarning
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
+from episweep.model.waits import sealed_states
 from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, is_geometric, label, new_axes
 from episweep.report.views import axis_label, check_result, code_names, held, model_of, settings, short_name
 
@@ -159,6 +160,7 @@ def _starts(model: Model, found: xr.Dataset, x: str, y: str) -> dict[str, Any]:
     for rest in rests:
         for along_x, along_y in ((0.25, 0.05), (-0.5, 0.05), (0.25, 0.6), (-0.5, 0.6)):
             start = rest + plane * sizes * np.where(np.array(model.states) == x, along_x, along_y)
+            start = np.where(np.isin(model.states, sealed_states(model.system)), own, start)
             start -= weights @ (start - own)
             if ((start >= 0) | np.isin(model.states, model.signed)).all():
                 starts.append(start)

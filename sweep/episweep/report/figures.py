@@ -1,5 +1,8 @@
 """Draws the outputs of sweeps, and what they are sensitive to."""
 
+from collections.abc import Sequence
+from itertools import cycle, product
+
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -7,16 +10,32 @@ from matplotlib.axes import Axes
 
 from episweep import checks
 from episweep.errors import InputError
-from episweep.report.axes import BLUE, ORANGE, RED, is_geometric, label, new_axes
+from episweep.report.axes import BLUE, COLOURS, ORANGE, RED, is_geometric, label, new_axes
 from episweep.report.views import axis_label, check_result, code_names, held, settings, several, short_name
 
 _MOST_LINES, _MOST_BARS = 6, 20
 _BARS = {"ST": ("total", BLUE), "S1": ("first order", ORANGE)}
 
 
-def trajectories(result: xr.Dataset, output: str, by: str | None = None, ax: Axes | None = None) -> Axes:
-    """The output against time, for several values of `by`: by default, the first dimension."""
-    return response(result, output, along="time", by=by, ax=ax)
+def trajectories(
+    result: xr.Dataset, output: str | Sequence[str], by: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The output against time, for several values of `by`: by default, the first dimension.
+
+    Several outputs are drawn for the one run that is nearest the model's own values.
+    """
+    if isinstance(output, str):
+        return response(result, output, along="time", by=by, ax=ax)
+    check_result(result)
+    timed = [str(name) for name in result.data_vars if "time" in result[name].dims]
+    lines = [held(result, checks.choice(name, "trajectory", timed), ["time"]) for name in output]
+    ax = ax or new_axes()
+    for line, (style, colour) in zip(lines, cycle(product(("-", "--", ":"), COLOURS)), strict=False):
+        ax.plot(line["time"], line, style, color=colour, label=short_name(line.name))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    units = {line.attrs.get("units", "") for line in lines}
+    unit = units.pop() if len(units) == 1 else ""
+    return label(ax, axis_label(result["time"]), "proportion" if unit == "1" else unit, settings(lines[0]))
 
 
 def response(

@@ -29,7 +29,12 @@ def save_figure(path: Path, draw: Callable[..., Axes]) -> None:
 
 
 def _drawings(result: xr.Dataset, indices: xr.DataTree | None) -> Iterator[tuple[str, Callable[..., Axes]]]:
-    for name in map(str, result.drop_vars("status").data_vars):
+    outputs = list(map(str, result.drop_vars("status").data_vars))
+    if not result["status"].dims:
+        if timed := [name for name in outputs if result[name].dims]:
+            yield "trajectories", partial(figures.trajectories, result, timed)
+        return
+    for name in outputs:
         if "time" in result[name].dims:
             yield name, partial(figures.trajectories, result, name)
         elif indices is not None and name in indices.children:

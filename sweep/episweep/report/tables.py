@@ -29,6 +29,10 @@ def _summary(result: xr.Dataset, indices: xr.DataTree | None, outputs: list[str]
         result, indices = result.isel(time=-1), indices and indices.isel(time=-1)
     if indices is not None:
         return _ranking(indices, outputs)
+    if not result["status"].dims:
+        return f"one run{_at(result)}\n" + ", ".join(
+            f"{name} = {float(result[name]):.5g}" for name in outputs
+        )
     if RUN in result.dims:
         table = result[outputs].to_dataframe()[outputs].quantile([0, 0.05, 0.5, 0.95, 1])
         table.index = pd.Index(["min", "5%", "median", "95%", "max"])

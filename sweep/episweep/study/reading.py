@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,9 @@ from episweep.engine.solver import read_solver
 from episweep.errors import InputError, under
 from episweep.model.files import find_model, load_model
 from episweep.model.model import Model
+from episweep.model.names import canonical
 
+_MODEL_KEYS = ("model", "scenario", "set")
 _SOLVER_KEYS = tuple(inspect.signature(read_solver).parameters)
 _DESIGN_KEYS = {"grid": (), "table": (), "sobol": ("n", "seed", "second_order")}
 _MOST_POINTS = 10**8
@@ -32,27 +35,58 @@ def read_study(path: Path) -> dict[str, Plan]:
     with document.placing():
         if "equations" in study:
             raise InputError("this is a model, not a study", f'write a study with model = "{path.name}"')
-        checks.keys(study, "the study", ("model", "scenario", "set", "sweeps"), required=["model"])
-        model = _model(study, path.parent)
+        checks.keys(study, "the study", (*_MODEL_KEYS, *_SOLVER_KEYS, "sweeps"))
+        options = {key: study[key] for key in _SOLVER_KEYS if key in study}
+        read_solver(**options)
+        shared = _Subject().refined(study, path.parent) if study.keys() & _MODEL_KEYS else _Subject()
         plans: dict[str, Plan] = {}
         with under("sweeps"):
             for name, sweep in checks.mapping(study.get("sweeps", {}), "sweeps").items():
                 with under(name):
                     _check_file_name(name, plans)
-                    plans[name] = _plan(model, checks.mapping(sweep, f"[sweeps.{name}]"), f"[sweeps.{name}]")
+                    keys = checks.mapping(sweep, f"[sweeps.{name}]")
+                    plans[name] = _plan(
+                        shared.refined(keys, path.parent).model, options | keys, f"[sweeps.{name}]"
+                    )
             if not plans:
                 raise InputError("the study has no sweeps", "add a table such as [sweeps.first]")
     return plans
 
 
-def _model(study: dict[str, Any], folder: Path) -> Model:
-    with under("model"):
-        model = load_model(find_model(study["model"], folder))
-    if "scenario" in study:
+@dataclass(frozen=True)
+class _Subject:
+    """A model, a scenario of it, and values on top of that."""
+
+    base: Model | None = None
+    scenario: str | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+
+    def refined(self, keys: dict[str, Any], folder: Path) -> "_Subject":
+        """With what `keys` say. Another model inherits nothing, for it may have none of the same names."""
+        if "model" in keys:
+            with under("model"):
+                base = load_model(find_model(keys["model"], folder))
+            return _Subject(base)._with(keys)
+        return self._with(keys)
+
+    @property
+    def model(self) -> Model:
+        if self.base is None:
+            raise InputError("no model is named", 'add model = "…" at the top of the study, or to each sweep')
         with under("scenario"):
-            model = model.with_scenario(study["scenario"])
-    with under("set"):
-        return model.with_values(**checks.mapping(study.get("set", {}), "[set]"))
+            model = self.base if self.scenario is None else self.base.with_scenario(self.scenario)
+        with under("set"):
+            return model.with_values(**self.values)
+
+    def _with(self, keys: dict[str, Any]) -> "_Subject":
+        with under("set"):
+            own = checks.mapping(keys.get("set", {}), "[set]")
+        kept = {
+            name: value for name, value in self.values.items() if canonical(name) not in map(canonical, own)
+        }
+        subject = _Subject(self.base, keys.get("scenario", self.scenario), kept | own)
+        _ = subject.model  # so that an error is placed at these keys
+        return subject
 
 
 def _check_file_name(name: str, earlier: dict[str, Plan]) -> None:
@@ -69,12 +103,14 @@ def _check_file_name(name: str, earlier: dict[str, Plan]) -> None:
 def _plan(model: Model, sweep: dict[str, Any], what: str) -> Plan:
     with under("design"):
         kind = checks.choice(sweep["design"], "design", _DESIGN_KEYS) if "design" in sweep else "sobol"
-    known = ("design", "vary", "outputs", "times", *_DESIGN_KEYS[kind], *_SOLVER_KEYS)
-    checks.keys(sweep, what, known, required=["design", "vary", "outputs", *_DESIGN_KEYS[kind][:1]])
+    known = ("design", "vary", "outputs", "times", *_MODEL_KEYS, *_DESIGN_KEYS[kind], *_SOLVER_KEYS)
+    is_single = not sweep.keys() & {"design", "vary"}
+    required = ["outputs"] if is_single else ["design", "vary", "outputs", *_DESIGN_KEYS[kind][:1]]
+    checks.keys(sweep, what, known, required)
     with under("times"):
         times = _points(sweep["times"], "times", start=0) if "times" in sweep else None
     solver = read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep})
-    return plan_sweep(model, _design(kind, sweep), sweep["outputs"], times, solver)
+    return plan_sweep(model, Design() if is_single else _design(kind, sweep), sweep["outputs"], times, solver)
 
 
 def _design(kind: str, sweep: dict[str, Any]) -> Design:

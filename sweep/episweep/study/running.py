@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
 
 from episweep.analysis.indices import sampled_design, sensitivity
+from episweep.analysis.threshold import threshold
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan
 from episweep.engine.results import describe_failures
@@ -42,7 +44,7 @@ def run_study(study: Path, folder: Path, workers: int | None, overwrite: bool) -
 
 
 def _sweep(name: str, plan: Plan, folder: Path, workers: int) -> None:
-    _log.info("%s: %s runs", name, f"{plan.design.runs:,}")
+    _log.info("%s: %s", name, f"{plan.design.runs:,} run" + "s" * (plan.design.runs > 1))
     result = compute(plan, workers, label=name)
     # What was derived from an earlier result must not pass for this one's.
     tables = (folder / f"{name}.indices.{ending}" for ending in ("nc", "csv"))
@@ -65,4 +67,16 @@ def _report(name: str, plan: Plan, result: xr.Dataset, folder: Path) -> str:
         with replacing(folder / f"{name}.indices.csv") as scratch:
             indices_table(indices).to_csv(scratch, index=False)
     save_figures(folder / "figures", name, result, indices)
-    return findings(result, indices)
+    return "\n".join([findings(result, indices), *_thresholds(plan, result)])
+
+
+def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[str]:
+    """Where R0 is 1, if it crosses that along a grid of one parameter."""
+    if plan.design.dimensions != plan.design.names or len(plan.design.names) != 1:
+        return
+    (name,) = plan.design.names
+    for output in plan.of_kind(Kind.R0)[:1]:
+        if result[output.name].min() < 1 < result[output.name].max():
+            with suppress(InputError):  # It may cross more than once.
+                critical = threshold(plan.model, name, plan.design.axes[0].extremes(name))
+                yield f"R0 = 1 at {name} = {critical:.6g}"

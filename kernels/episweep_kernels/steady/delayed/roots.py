@@ -35,7 +35,7 @@ def rightmost_roots(ask: Callable[[float], Floats], least: int) -> Complexes:
         real, high = 0.5 * (low + high), low - 1e-7 * abs(low) - 1e-2 * margin
         count, frequency = ask(high)[COUNT], ask(low)[FREQUENCY]
         if count >= BRANCH_CUT:
-            roots += [real] * (count == BRANCH_CUT)
+            roots += [real] * int(count == BRANCH_CUT)
             break
         new = int(count) - len(roots)
         pairs = new // 2 if frequency > 1e-6 * (abs(real) + unit) else 0
