@@ -7,6 +7,7 @@ from matplotlib import pyplot
 
 import episweep as es
 from episweep.command import main
+from episweep.model.files import bundled_models
 from reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,6 +39,34 @@ def test_the_example_study(tmp_path):
     (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/studies.md", "toml")[0])
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0
     assert (tmp_path / "indices.indices.csv").exists()
+
+
+MODELS_PAGE = (ROOT / "docs/models.md").read_text("utf-8")
+ROWS = re.findall(
+    r"^\| `(\w+)/(\w+)` \| (.*?) \|.*?\| (.*?) \|", MODELS_PAGE.replace("\\*", "_endemic"), re.MULTILINE
+)
+
+
+@pytest.mark.parametrize("name", bundled_models())
+def test_each_bundled_model_is_shown_as_it_is(name):
+    model, section = es.load_model(name), MODELS_PAGE.split(f"### `{name}`")[1].split("\n#")[0]
+    assert f"```text\n{model.equations}```" in section
+    assert re.findall(r"`(\w+)`", section.split("Scenarios:")[1].split("```")[0]) == list(model.scenarios)
+
+
+@pytest.mark.parametrize(("name", "scenario", "quantity", "figures"), ROWS)
+def test_the_computed_values_beside_the_printed_ones(name, scenario, quantity, figures):
+    assert len(ROWS) == MODELS_PAGE.count("\n| `")
+    model = es.load_model(name, scenario)
+    if found := re.fullmatch(r"elasticities of (\w+) by (.*)", quantity):
+        values = es.elasticities(model, [found[1]], parameters=found[2].split(", "))[found[1]].values
+    elif quantity.startswith("critical"):
+        values = [es.threshold(model, quantity.split()[1])]
+    else:
+        outputs = quantity.split(", ")
+        values = es.simulate(model, None, outputs)[outputs].to_dataarray().values
+    for value, figure in zip(values, figures.split(", "), strict=True):
+        assert round(float(value), len(figure.partition(".")[2])) == float(figure)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
