@@ -26,6 +26,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/equilibria.py
+	$(BIN)/python benchmarks/sensitivity.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

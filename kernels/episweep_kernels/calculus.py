@@ -30,6 +30,9 @@ class Step(sp.Function):
         time, switch = self.args
         return sp.Add(time, *(-term for term in sp.Add.make_args(switch) if term != 0), evaluate=False)
 
+    def typed_arguments(self) -> list[tuple[str, sp.Expr]]:
+        return [("", self._delay())]
+
     def _sympystr(self, printer: Any) -> str:
         return f"step({printer._print(self._delay())})"
 

@@ -11,9 +11,20 @@ if TYPE_CHECKING:
     from episweep.analysis.bifurcation import bifurcation
     from episweep.analysis.elasticities import elasticities
     from episweep.analysis.equilibria import equilibria
-    from episweep.analysis.indices import sensitivity
+    from episweep.analysis.sensitivity.indices import sensitivity
     from episweep.analysis.threshold import threshold
-    from episweep.design.distributions import loguniform, uniform
+    from episweep.design.distributions import (
+        beta,
+        gamma,
+        lognormal,
+        loguniform,
+        normal,
+        triangular,
+        truncated,
+        uniform,
+        within,
+    )
+    from episweep.design.drawn import fast, lhs, morris, shapley
     from episweep.design.listed import grid, table
     from episweep.design.saltelli import sobol
     from episweep.engine.sweeping import kernel_source, simulate, sweep
@@ -21,44 +32,53 @@ if TYPE_CHECKING:
     from episweep.model.model import Model
 
 # Imported on first use: the libraries behind them take seconds to load.
-_HOMES = {
-    "Model": "model.model",
-    "bifurcation": "analysis.bifurcation",
-    "elasticities": "analysis.elasticities",
-    "equilibria": "analysis.equilibria",
-    "grid": "design.listed",
-    "kernel_source": "engine.sweeping",
-    "load_model": "model.files",
-    "loguniform": "design.distributions",
-    "sensitivity": "analysis.indices",
-    "simulate": "engine.sweeping",
-    "sobol": "design.saltelli",
-    "sweep": "engine.sweeping",
-    "table": "design.listed",
-    "threshold": "analysis.threshold",
-    "uniform": "design.distributions",
+_MODULES = {
+    "analysis.bifurcation": "bifurcation",
+    "analysis.elasticities": "elasticities",
+    "analysis.equilibria": "equilibria",
+    "analysis.sensitivity.indices": "sensitivity",
+    "analysis.threshold": "threshold",
+    "design.distributions": "beta gamma lognormal loguniform normal triangular truncated uniform within",
+    "design.drawn": "fast lhs morris shapley",
+    "design.listed": "grid table",
+    "design.saltelli": "sobol",
+    "engine.sweeping": "kernel_source simulate sweep",
+    "model.files": "load_model",
+    "model.model": "Model",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
     "InputError",
     "Model",
     "RunWarning",
     "__version__",
+    "beta",
     "bifurcation",
     "elasticities",
     "equilibria",
+    "fast",
+    "gamma",
     "grid",
     "kernel_source",
+    "lhs",
     "load_model",
+    "lognormal",
     "loguniform",
+    "morris",
+    "normal",
     "plot",
     "sensitivity",
+    "shapley",
     "simulate",
     "sobol",
     "sweep",
     "table",
     "threshold",
+    "triangular",
+    "truncated",
     "uniform",
+    "within",
 ]
 
 

@@ -53,6 +53,12 @@ def series(values: Any, what: str) -> NDArray[np.float64]:
     return array
 
 
+def flag(value: object, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be true or false, not {_brief(value)}")
+    return bool(value)
+
+
 def text(value: object, what: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{what} must be text in quotes, not {_brief(value)}")

@@ -59,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--workers", type=int, metavar="N", help="threads (default: all that may be used)")
     run.add_argument("--overwrite", action="store_true", help="compute afresh, replacing whatever is there")
+    run.add_argument("--no-report", action="store_true", help="write no figures and no report.html")
     run.set_defaults(action=_run)
 
     show = commands.add_parser("show", help="analyse a model at its own values", allow_abbrev=False)
@@ -84,9 +85,11 @@ def _run(options: argparse.Namespace) -> None:
     from episweep.study.running import run_study
 
     folder = options.out or Path("results", options.study.stem)
-    for findings in run_study(options.study, folder, options.workers, options.overwrite):
+    for findings in run_study(
+        options.study, folder, options.workers, options.overwrite, not options.no_report
+    ):
         print(findings, end="\n\n", flush=True)
-    logging.getLogger(__name__).info("results and figures are in %s", folder)
+    logging.getLogger(__name__).info("wrote %s", folder / ("" if options.no_report else "report.html"))
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:

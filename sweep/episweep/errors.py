@@ -1,6 +1,7 @@
 """Errors that name the place, the cause and the remedy."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -53,6 +54,16 @@ def under(*key: str) -> Iterator[None]:
         if not error.place:
             error.key = (*key, *error.key)
         raise
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect the text of the warnings raised inside, in place of showing them."""
+    noted: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", RunWarning)
+        warnings.showwarning = lambda message, *_: noted.append(str(message))
+        yield noted
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

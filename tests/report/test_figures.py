@@ -28,11 +28,39 @@ def test_a_users_text_is_not_read_as_a_formula(ax):
 
 
 def test_index_bars_are_ranked(ax):
-    design = es.sobol({"beta": es.uniform(0.01, 0.03), "omega": es.uniform(0, 1)}, n=64)
+    design = es.sobol({"beta": es.uniform(0.01, 0.03), "omega": es.uniform(0, 1)}, n=2048)
     indices = es.sensitivity(es.sweep(es.load_model("svlit"), design, ["R0"]))
     es.plot.indices(indices, "R0", ax=ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["ω", "β"]
     assert [bar.get_width() for bar in ax.patches[:2]] == indices["R0"]["ST"].values[::-1].tolist()
+
+
+def test_a_sample_is_drawn_as_its_median_in_bands_and_its_indices_along_the_grid(ax):
+    design = es.grid(omega=[1, 0]) * es.lhs(
+        {"beta": es.uniform(0.01, 0.03), "mu": es.uniform(0.04, 0.06)}, n=400
+    )
+    result = es.sweep(es.load_model("svlit"), design, ["I_endemic"])
+    es.plot.response(result, "I_endemic", ax=ax)
+    levels = result["I_endemic"].sortby("omega").quantile([0.05, 0.5, 0.95], "run").values
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), levels[1])
+    assert set(ax.collections[1].get_paths()[0].vertices[:, 1]) == {*levels[0], *levels[2]}
+    indices = es.sensitivity(result)
+    along, bars = (
+        draw(indices, "I_endemic", ax=Figure().subplots()) for draw in (es.plot.indices_along, es.plot.prcc)
+    )
+    found = indices["I_endemic"]["PRCC"]
+    np.testing.assert_array_equal(
+        along.lines[legend(along).index("μ")].get_ydata(), found.sel(parameter="mu")[::-1]
+    )
+    assert {bar.get_width() for bar in bars.patches[:2]} == set(found.sel(omega=0).values)
+    with pytest.raises(es.InputError, match="not by morris"):
+        es.plot.morris(indices, "I_endemic")
+
+
+def test_a_heat_map_has_x_along_its_first_dimension(ax):
+    result = es.sweep(es.load_model("svlit"), es.grid(beta=[0.02, 0.002, 0.01], p=[0, 1]), ["R0"])
+    es.plot.heatmap(result, "R0", ax=ax)
+    np.testing.assert_array_equal(ax.collections[0].get_array(), result["R0"].sortby("beta").T)
 
 
 def legend(ax):

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from episweep.command import main
+from episweep.study.reading import read_study
 from reference import BUNDLED, ROOT, STUDY
 
 SMALL = """\
@@ -45,7 +46,7 @@ def test_the_tuberculosis_study(tmp_path, capsys):
     assert main(["run", str(ROOT / "studies" / "tuberculosis.toml"), "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert "22.474" in printed
-    assert "total Sobol indices" in printed
+    assert "total Sobol index" in printed
     with xr.open_dataset(tmp_path / "saturation.nc") as result:
         levels = result["I_endemic"].sel(beta=0.02).sel(omega=STUDY["omega"][:-1], method="nearest")
         np.testing.assert_allclose(levels, STUDY["I_endemic"][:-1], rtol=1e-9)
@@ -91,6 +92,12 @@ def test_a_finished_result_is_reused_and_never_replaced_by_another_studys(tmp_pa
         ('outputs = ["R0"]', 'output = ["R0"]', 10, "did you mean 'outputs'"),
         ("n = 8", "n = 0", 14, "whole number"),
         ("loguniform", "lognuiform", 15, "did you mean 'loguniform'"),
+        ("loguniform = [0.005, 0.05]", "normal = [1, 2]", 15, "must be named"),
+        ("loguniform = [0.005, 0.05]", "normal = { mean = 1, sd = 1 }", 15, "beta reaches -inf"),
+        ("loguniform = [0.005, 0.05]", "within = 0.2", 15, 'as in "20%"'),
+        ("n = 8", 'n = 8\nanalysis = "prcc"', 15, "cannot analyse a sobol design"),
+        ("n = 8", 'n = 8\nmethod = "sobol"', 15, 'write analysis = "sobol"'),
+        ("n = 8", "n = 8\ngrid.p = [-1]", 15, "below its min"),
         ("vary.beta = { log", "vary.bta = { log", 15, "did you mean 'beta'"),
         ('"R0", "I"', '"R0", "I_endemc"', 17, "did you mean 'I_endemic'"),
         ("[sweeps.third]", '[sweeps."../third"]', 19, "cannot name its files"),
@@ -105,6 +112,28 @@ def test_bad_input_exits_2_with_its_line_before_any_work(tmp_path, capsys, right
     assert f"study.toml, line {line}: " in error
     assert message in error
     assert not (tmp_path / "out").exists()
+
+
+def test_a_sweep_may_have_its_own_scenario_values_and_model(tmp_path):
+    sweeps = {
+        "own_values": "set.beta = 0.04",
+        "own_scenario": 'scenario = "disease_free"',
+        "own_model": 'model = "sitr"',
+    }
+    study = 'model = "svlit"\nset.Lambda = 20\n'
+    study += "".join(f'[sweeps.{name}]\n{line}\noutputs = ["R0"]\n' for name, line in sweeps.items())
+    assert run(tmp_path, study, "--no-report") == 0
+    found = [xr.load_dataset(tmp_path / "out" / f"{name}.nc")["R0"] for name in sweeps]
+    r0 = BUNDLED["svlit/endemic"]["R0"]
+    assert found == pytest.approx([4 * r0, 0.2 * r0, BUNDLED["sitr/endemic"]["R0"]])
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("studies/*.toml")), ids=lambda path: path.stem)
+def test_each_papers_study_is_sound(path):
+    sweeps = read_study(path)[1].values()
+    assert {sweep.plan.timing.solver.method for sweep in sweeps if sweep.plan.timing} == {"rk4"}
+    assert any(sweep.analysis for sweep in sweeps)
+    assert not any(sweep.warnings for sweep in sweeps)
 
 
 def test_a_fault_in_a_model_beside_the_study_names_the_models_file(tmp_path, capsys):

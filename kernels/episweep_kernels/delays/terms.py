@@ -23,10 +23,14 @@ class _Call(sp.Function):
     is_real, is_number = True, False
     keywords: tuple[str, ...] = ()
 
-    def _arguments(self, printer: Any, keyword: str) -> str:
-        named = zip(self.keywords, self.args[len(self.args) - len(self.keywords) :], strict=True)
-        plain = map(printer._print, self.args[: len(self.args) - len(self.keywords)])
-        return ", ".join([*plain, *(keyword.format(k) + printer._print(e) for k, e in named if e != 0)])
+    def typed_arguments(self) -> list[tuple[str, sp.Expr]]:
+        keywords = ("",) * (len(self.args) - len(self.keywords)) + self.keywords
+        return [pair for pair in zip(keywords, self.args, strict=True) if pair != ("loss", 0)]
+
+    def _arguments(self, printer: Any, style: str) -> str:
+        return ", ".join(
+            (name and style.format(name)) + printer._print(e) for name, e in self.typed_arguments()
+        )
 
     def _sympystr(self, printer: Any) -> str:
         return f"{type(self).__name__.lower()}({self._arguments(printer, '{}=')})"

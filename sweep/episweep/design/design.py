@@ -38,7 +38,7 @@ class Axis(ABC):
 
 @dataclass(frozen=True, repr=False)
 class Design:
-    """Made by `grid`, `table` or `sobol`. The product of two designs holds every pair of their runs."""
+    """Made by `grid`, `sobol` and their like. The product of two designs holds every pair of their runs."""
 
     axes: tuple[Axis, ...] = ()
 

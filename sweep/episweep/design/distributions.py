@@ -1,28 +1,36 @@
-"""The distributions that sampled designs draw from."""
+"""The distributions that sampled designs draw from. Arguments that could be misread must be named."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from episweep import checks
 from episweep.design.design import Column
-from episweep.errors import InputError
+from episweep.errors import InputError, under
+from episweep.model.model import Model
 
 
 @dataclass(frozen=True)
 class Distribution:
-    kind: str
-    arguments: tuple[float, ...]
+    description: Mapping[str, Any]
+    """As a study file writes it."""
     support: tuple[float, float] = field(repr=False)
     quantile: Callable[[Column], Column] = field(repr=False, compare=False)
+    cdf: Callable[[float], float] = field(repr=False, compare=False)
 
 
 def uniform(low: float, high: float) -> Distribution:
     """Uniform between `low` and `high`."""
     low, high = bounds = _bounds("uniform", low, high)
-    return Distribution("uniform", bounds, bounds, lambda share: share * (high - low) + low)
+    return Distribution(
+        {"uniform": bounds},
+        bounds,
+        lambda share: share * (high - low) + low,
+        lambda x: (x - low) / (high - low),
+    )
 
 
 def loguniform(low: float, high: float) -> Distribution:
@@ -30,10 +38,171 @@ def loguniform(low: float, high: float) -> Distribution:
     low, high = bounds = _bounds("loguniform", low, high)
     checks.positive(low, "the low bound of loguniform")
     span = math.log(high) - math.log(low)
-    return Distribution("loguniform", bounds, bounds, lambda share: low * np.exp(share * span))
+    return Distribution(
+        {"loguniform": bounds},
+        bounds,
+        lambda share: np.minimum(low * np.exp(share * span), high),
+        lambda x: math.log(x / low) / span,
+    )
 
 
-DISTRIBUTIONS = {"uniform": uniform, "loguniform": loguniform}
+def normal(*unnamed: float, **arguments: float) -> Distribution:
+    """normal(mean=, sd=)"""
+    given = _named("normal", unnamed, arguments, "mean sd", signed="mean")
+    return _scipy("normal", given, "norm", given["mean"], given["sd"])
+
+
+def lognormal(*unnamed: float, **arguments: float) -> Distribution:
+    """lognormal(mean=, sd=), of the values themselves; or (median=, log_sd=), or (log_mean=, log_sd=)."""
+    given = _named(
+        "lognormal", unnamed, arguments, "mean sd", "median log_sd", "log_mean log_sd", signed="log_mean"
+    )
+    if "mean" in given:
+        variance = math.log1p((given["sd"] / given["mean"]) ** 2)
+        return _scipy(
+            "lognormal", given, "lognorm", math.sqrt(variance), 0, given["mean"] * math.exp(-variance / 2)
+        )
+    median = given.get("median") or math.exp(min(given["log_mean"], 700))
+    return _scipy("lognormal", given, "lognorm", given["log_sd"], 0, median)
+
+
+def triangular(*unnamed: float, **arguments: float) -> Distribution:
+    """triangular(low=, mode=, high=)"""
+    given = _named("triangular", unnamed, arguments, "low mode high", signed="low mode high")
+    low, high = _bounds("triangular", given["low"], given["high"])
+    if not low <= given["mode"] <= high:
+        raise InputError(
+            f"the mode of triangular is {given['mode']:g}", f"it must lie from {low:g} to {high:g}"
+        )
+    shape = _scipy("triangular", given, "triang", (given["mode"] - low) / (high - low), low, high - low)
+    return Distribution(
+        shape.description, (low, high), lambda share: shape.quantile(share).clip(low, high), shape.cdf
+    )
+
+
+def gamma(*unnamed: float, **arguments: float) -> Distribution:
+    """gamma(mean=, sd=); or shape= with one of mean=, scale= and rate=."""
+    given = _named("gamma", unnamed, arguments, "mean sd", "shape mean", "shape scale", "shape rate")
+    shape = given.get("shape") or (given["mean"] / given["sd"]) ** 2
+    scale = given["mean"] / shape if "mean" in given else given.get("scale") or 1 / given["rate"]
+    return _scipy("gamma", given, "gamma", shape, 0, scale)
+
+
+def beta(*unnamed: float, **arguments: float) -> Distribution:
+    """beta(a=, b=) or beta(mean=, sd=), between 0 and 1."""
+    given = _named("beta", unnamed, arguments, "a b", "mean sd")
+    if "a" in given:
+        return _scipy("beta", given, "beta", given["a"], given["b"])
+    mean = given["mean"]
+    if (size := mean * (1 - mean) / given["sd"] ** 2 - 1) <= 0:
+        raise InputError(
+            f"no beta distribution has a mean of {mean:g} and an sd of {given['sd']:g}",
+            "the mean must be below 1, and the sd below sqrt(mean*(1 - mean))",
+        )
+    return _scipy("beta", given, "beta", mean * size, (1 - mean) * size)
+
+
+def truncated(distribution: Any, low: float = -math.inf, high: float = math.inf) -> Distribution:
+    """The part of a distribution between `low` and `high`, scaled up. Nothing piles up at the ends."""
+    whole = as_distribution(distribution, "truncated")
+    low, high = (
+        end if end == default else checks.number(end, "a bound of a truncation")
+        for end, default in ((low, -math.inf), (high, math.inf))
+    )
+    left, right = max(low, whole.support[0]), min(high, whole.support[1])
+    first, last = (whole.cdf(left), whole.cdf(right)) if left < right else (0.0, 0.0)
+    if not last - first > 1e-9:
+        raise InputError(
+            f"next to nothing of the distribution lies from {low:g} to {high:g}", "widen the bounds"
+        )
+    ends = {name: end for name, end in (("low", left), ("high", right)) if math.isfinite(end)}
+    return Distribution(
+        {**whole.description, "truncated": ends},
+        (left, right),
+        lambda share: whole.quantile(first + share * (last - first)).clip(left, right),
+        lambda x: (whole.cdf(x) - first) / (last - first),
+    )
+
+
+def within(
+    model: Model, parameters: str | Iterable[str] | None = None, *, percent: float
+) -> dict[str, Distribution]:
+    """For each of `parameters`, uniform within ± `percent` of its value in the model.
+
+    By default these are all that are not 0, and that do not follow others through a formula.
+    """
+    if not isinstance(model, Model):
+        raise InputError("within takes the model first", "write within(model, percent=20)")
+    share, inputs = checks.positive(percent, "percent") / 100, model.inputs
+    if parameters is None:
+        parameters = [name for name, value in model.parameters.items() if value and inputs.is_free(name)]
+    ranges = {}
+    for name in checks.names(parameters, "parameters"):
+        with under(name):
+            if (value := inputs.numbers[inputs.identify(name)]) == 0:
+                raise InputError(f"{name} is 0, so it has no range in percent", "give it bounds")
+            ranges[name] = uniform(value - share * abs(value), value + share * abs(value))
+    return ranges
+
+
+DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {
+    make.__name__: make for make in (uniform, loguniform, normal, lognormal, triangular, gamma, beta)
+}
+
+
+def as_distribution(given: Any, name: str) -> Distribution:
+    """Also takes one of SciPy's, frozen or of its newer kind."""
+    if isinstance(given, Distribution):
+        return given
+    is_frozen = hasattr(given, "ppf") and hasattr(given, "dist")
+    if not (is_frozen or hasattr(given, "icdf")):
+        raise InputError(
+            f"{name} needs a distribution",
+            "use one such as uniform(low, high), or one of SciPy's with its arguments given",
+        )
+    quantile = given.ppf if is_frozen else given.icdf
+    try:
+        support = tuple(map(float, given.support()))
+        deciles = np.asarray(quantile(np.arange(1, 10) / 10), float)
+    except (TypeError, ValueError):
+        support, deciles = (math.nan, math.nan), np.array([math.nan])
+    if not (support[0] < support[1] and np.isfinite(deciles).all()):
+        raise InputError(f"SciPy's distribution for {name} has no values", "check its arguments")
+    # Its arguments may be anything, but its deciles tell it from another.
+    label = {
+        "name": given.dist.name if is_frozen else str(given),
+        "deciles": [float(f"{x:.10g}") for x in deciles],
+    }
+    return Distribution(
+        {"scipy": label},
+        (support[0], support[1]),
+        lambda share: np.clip(np.asarray(quantile(share), float), support[0], support[1]),
+        lambda x: float(given.cdf(x)),
+    )
+
+
+def _scipy(kind: str, given: dict[str, float], family: str, *arguments: float) -> Distribution:
+    from scipy import stats  # a second to import
+
+    frozen = as_distribution(getattr(stats, family)(*arguments), kind)
+    return Distribution({kind: given}, frozen.support, frozen.quantile, frozen.cdf)
+
+
+def _named(
+    kind: str, unnamed: tuple[Any, ...], arguments: dict[str, Any], *forms: str, signed: str = ""
+) -> dict[str, float]:
+    """The arguments, in one of the `forms`. All but the `signed` ones must be positive."""
+    form = next((form.split() for form in forms if set(form.split()) == arguments.keys()), None)
+    if unnamed or form is None:
+        usage = " or ".join(f"({'=, '.join(form.split())}=)" for form in forms)
+        cause = "its arguments must be named" if unnamed else f"({', '.join(arguments)}) does not define it"
+        raise InputError(f"{kind} takes {usage}", cause)
+    return {
+        name: (checks.number if name in signed.split() else checks.positive)(
+            arguments[name], f"the {name} of {kind}"
+        )
+        for name in form
+    }
 
 
 def _bounds(kind: str, low: float, high: float) -> tuple[float, float]:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from episweep.design.design import Column, Design
+from episweep.design.design import Axis, Column, Design
+from episweep.design.sampling import Sampled
 from episweep.engine.outputs import Kind, Output, expressions, read_outputs
 from episweep.engine.solver import Solver, read_times
 from episweep.errors import InputError, under
 from episweep.model.infection import check_disease_free, check_infection
+from episweep.model.inputs import Input
 from episweep.model.model import Model
 from episweep.model.names import written
 from episweep.model.runs import Runs
@@ -78,10 +80,23 @@ def check_varied(model: Model, design: Design) -> set[str]:
         for spelled in axis.names:
             with under(spelled):
                 name = model.inputs.identify(spelled)
-                model.inputs[name].check(f"a value of {spelled}", axis.extremes(spelled))
+                _check_range(model.inputs[name], spelled, axis)
                 varied.add(name)
     _check_followers(Plan(model, design, (), None), model.inputs.followers(varied))
     return varied
+
+
+def _check_range(entry: Input, name: str, axis: Axis) -> None:
+    low, high = axis.extremes(name)
+    if not isinstance(axis, Sampled):
+        entry.check(f"a value of {name}", (low, high))
+    elif low < entry.min or high > entry.max:
+        limit = (
+            f"{low!r}, below its min of {entry.min:g}"
+            if low < entry.min
+            else f"{high!r}, above its max of {entry.max:g}"
+        )
+        raise InputError(f"the distribution of {name} reaches {limit}", "narrow or truncate it")
 
 
 def _check_followers(plan: Plan, followers: list[str]) -> None:

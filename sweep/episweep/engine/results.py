@@ -85,7 +85,7 @@ def provenance(plan: Plan) -> dict[str, Any]:
         "episweep_version": __version__,
         **identity(plan),
         **({"seed": seeds[0]} if seeds else {}),
-        "versions": _versions(),
+        "versions": versions(),
     }
 
 
@@ -134,7 +134,7 @@ def _json(value: object) -> str:
 
 
 @cache
-def _versions() -> str:
+def versions() -> str:
     packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib")
     versions = {"episweep": __version__, "python": platform.python_version()}
     return _json(versions | {package: _version(package) for package in packages})

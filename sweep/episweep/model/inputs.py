@@ -156,6 +156,10 @@ class Inputs(Mapping[str, Input]):
         exact = {s: self._formulas.get(s.name, sp.Rational(repr(self.numbers[s.name]))) for s in starts}
         return self.in_parameters(e.xreplace(exact)) if starts else e
 
+    def is_free(self, name: str) -> bool:
+        """Whether it follows no other input."""
+        return not self._formulas.get(name, sp.S.Zero).free_symbols
+
     def followers(self, varied: Mapping[str, Any] | set[str]) -> list[str]:
         """The inputs whose formulas depend on the varied ones."""
         moving = set(varied)

@@ -1,11 +1,14 @@
 """What all figures share: their size, colours and labelling."""
 
+import re
 import textwrap
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 SIZE = (6.4, 4.2)
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
@@ -19,11 +22,47 @@ def new_axes() -> Axes:
     return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
 
 
-def is_geometric(values: xr.DataArray, dimension: Hashable) -> bool:
+def fit_scale(ax: Axes, side: str, values: xr.DataArray, dimension: Hashable) -> None:
+    """Logarithmic if the values along the dimension are evenly spaced that way."""
+    if _is_geometric(values, dimension):
+        ax.set(**{f"{side}scale": "log"})
+        # Matplotlib's own labels between the decades run into each other.
+        points, axis = values[dimension].to_numpy(), getattr(ax, f"{side}axis")
+        axis.set_minor_formatter(NullFormatter())
+        if points[-1] < 200 * points[0]:
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+
+
+def _is_geometric(values: xr.DataArray, dimension: Hashable) -> bool:
     points = values[dimension].to_numpy()
     if len(points) < 3 or points[0] <= 0 or points[-1] < 20 * points[0]:
         return False
     return bool(np.allclose(points, np.geomspace(points[0], points[-1], len(points)), atol=0))
+
+
+def fit_plane(ax: Axes, values: xr.DataArray) -> None:
+    """To values as [y, x]."""
+    for dimension, side in zip(values.dims, "yx", strict=True):
+        fit_scale(ax, side, values, dimension)
+        if values.sizes[dimension] > 1:
+            ax.set(**{f"{side}lim": values[dimension].to_numpy()[[0, -1]]})
+
+
+def legend(ax: Axes, title: str | None = None, handles: Sequence[Any] | None = None) -> None:
+    """Beside the axes, if there is anything to explain. A user's name may start with _ or hold a $."""
+    if handles is None:
+        drawn: tuple[Any, ...] = (*ax.lines, *ax.collections, *ax.containers, *ax.patches)
+        handles = [
+            item
+            for item in drawn
+            if not re.fullmatch(r"_(child\d+|container\d+|nolegend_)|", str(item.get_label() or ""))
+        ]
+    if handles:
+        box = ax.legend(
+            handles, ["-"] * len(handles), title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+        )
+        for text, handle in zip(box.get_texts(), handles, strict=True):
+            text.set(text=handle.get_label(), parse_math=False)
 
 
 def label(ax: Axes, x: str, y: str, title: str) -> Axes:

@@ -22,13 +22,12 @@ from episweep.errors import InputError, RunWarning
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
 from episweep.model.waits import sealed_states
-from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, is_geometric, label, new_axes
-from episweep.report.views import axis_label, check_result, code_names, held, model_of, settings, short_name
+from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, fit_plane, label, legend, new_axes
+from episweep.report.views import axis_label, check_result, code_names, model_of, plane, settings, short_name
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 _REGIMES = (SKY, RED, YELLOW, PURPLE)
 _UNSOLVED = "0.8"
-_BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
 
 
 def bifurcation(diagram: xr.Dataset, state: str | None = None, ax: Axes | None = None) -> Axes:
@@ -60,7 +59,7 @@ def bifurcation(diagram: xr.Dataset, state: str | None = None, ax: Axes | None =
         name = f"R₀ = 1, {direction}" if direction else kind.replace("hopf", "Hopf")
         text = f"{name}\n{short_name(x.name)} = {float(x[i]):.4g}"
         handles += ax.plot(x[i], y[i], _MARKERS[kind], color="black", mfc="white", zorder=4, label=text)
-    ax.legend(handles=handles, **_BESIDE)
+    legend(ax, handles=handles)
     ax.set_xscale(diagram.attrs["spacing"])
     return label(ax, axis_label(x), axis_label(y), "Equilibria")
 
@@ -73,18 +72,14 @@ def regime_map(
     name = next(
         (str(name) for name in result.data_vars if name != "status" and code_names(result[name])), None
     )
-    if name is None or len(dimensions := [str(d) for d in result[name].dims if d != RUN]) < 2:
+    if name is None or len(set(result[name].dims) - {RUN}) < 2:
         raise InputError("a regime map needs `regime` on a grid of two parameters", 'sweep ["R0", "regime"]')
-    x = checks.choice(x or next(d for d in dimensions if d != y), "dimension", dimensions)
-    dimensions.remove(x)
-    y = checks.choice(y or dimensions[0], "dimension", dimensions)
-
-    def plane(output: str) -> xr.DataArray:
-        return held(result, output, keep=(x, y)).sortby([x, y]).transpose(y, x)
-
-    regime, ax = plane(name), ax or new_axes()
+    regime, ax = plane(result, name, x, y), ax or new_axes()
+    y, x = map(str, regime.dims)
     palette = ListedColormap(_REGIMES).with_extremes(bad=_UNSOLVED)
-    ax.pcolormesh(regime[x], regime[y], regime, cmap=palette, vmin=-0.5, vmax=3.5, shading="nearest")
+    ax.pcolormesh(
+        regime[x], regime[y], regime, cmap=palette, vmin=-0.5, vmax=3.5, shading="nearest", rasterized=True
+    )
     handles: list[Any] = [
         Patch(color=_REGIMES[code], label=meaning.replace("stable eq", "stable\neq"))
         for code, meaning in code_names(regime).items()
@@ -94,18 +89,12 @@ def regime_map(
         handles.append(Patch(color=_UNSOLVED, label="not solved"))
     for output in result.data_vars:
         if result[output].attrs.get("long_name") == Kind.R0.long_name:
-            r0 = plane(str(output))
+            r0 = plane(result, str(output), x, y)
             if r0.min() < 1 < r0.max() and min(r0.shape) > 1:
                 ax.contour(r0[x], r0[y], r0, [1], colors="black", linewidths=1.2)
                 handles.append(Line2D([], [], color="black", lw=1.2, label="R₀ = 1"))
-    ax.legend(handles=handles, **_BESIDE)
-    for dimension, set_scale, set_limits in (
-        (x, ax.set_xscale, ax.set_xlim),
-        (y, ax.set_yscale, ax.set_ylim),
-    ):
-        set_scale("log" if is_geometric(regime, dimension) else "linear")
-        if regime.sizes[dimension] > 1:
-            set_limits(*regime[dimension].to_numpy()[[0, -1]])
+    legend(ax, handles=handles)
+    fit_plane(ax, regime)
     return label(ax, axis_label(regime[x]), axis_label(regime[y]), settings(regime))
 
 
@@ -143,7 +132,7 @@ def phase_portrait(
     for stable, name, fill in ((True, "stable", "black"), (False, "not stable", "white")):
         if (points := found.isel(equilibrium=found["stable"] == stable)).sizes["equilibrium"]:
             ax.plot(points[x], points[y], "o", color="black", mfc=fill, label=name, zorder=3 + stable)
-    ax.legend(**_BESIDE)
+    legend(ax)
     return label(ax, axis_label(paths[x]), axis_label(paths[y]), "Phase portrait")
 
 
@@ -155,11 +144,11 @@ def _starts(model: Model, found: xr.Dataset, x: str, y: str) -> dict[str, Any]:
         steady_solver(model).examine(run.parameters, run.initial, run.initial)[0][0],
     )
     rests = np.array([found[state].fillna(model.initial[state]) for state in model.states]).T[:6]
-    sizes, plane = np.abs(np.vstack([own, rests])).max(axis=0), np.isin(model.states, [x, y])
+    sizes, shown = np.abs(np.vstack([own, rests])).max(axis=0), np.isin(model.states, [x, y])
     starts = [own]
     for rest in rests:
         for along_x, along_y in ((0.25, 0.05), (-0.5, 0.05), (0.25, 0.6), (-0.5, 0.6)):
-            start = rest + plane * sizes * np.where(np.array(model.states) == x, along_x, along_y)
+            start = rest + shown * sizes * np.where(np.array(model.states) == x, along_x, along_y)
             start = np.where(np.isin(model.states, sealed_states(model.system)), own, start)
             start -= weights @ (start - own)
             if ((start >= 0) | np.isin(model.states, model.signed)).all():

@@ -1,7 +1,9 @@
-"""Draws the outputs of sweeps, and what they are sensitive to."""
+"""Draws the outputs of sweeps."""
 
+import textwrap
 from collections.abc import Sequence
 from itertools import cycle, product
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,12 +11,24 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from episweep import checks
+from episweep.design.design import RUN
+from episweep.engine.outputs import Kind
 from episweep.errors import InputError
-from episweep.report.axes import BLUE, COLOURS, ORANGE, RED, is_geometric, label, new_axes
-from episweep.report.views import axis_label, check_result, code_names, held, settings, several, short_name
+from episweep.report.axes import BLUE, COLOURS, SKY, fit_plane, fit_scale, label, legend, new_axes
+from episweep.report.views import (
+    axis_label,
+    check_result,
+    code_names,
+    dimensions_of,
+    held,
+    plane,
+    settings,
+    several,
+    short_name,
+)
 
-_MOST_LINES, _MOST_BARS = 6, 20
-_BARS = {"ST": ("total", BLUE), "S1": ("first order", ORANGE)}
+_MOST_LINES = 6
+_BANDS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def trajectories(
@@ -22,7 +36,8 @@ def trajectories(
 ) -> Axes:
     """The output against time, for several values of `by`: by default, the first dimension.
 
-    Several outputs are drawn for the one run that is nearest the model's own values.
+    Over a sample, it is the median in its bands. Several outputs are drawn for the one run that is nearest
+    the model's own values.
     """
     if isinstance(output, str):
         return response(result, output, along="time", by=by, ax=ax)
@@ -32,7 +47,7 @@ def trajectories(
     ax = ax or new_axes()
     for line, (style, colour) in zip(lines, cycle(product(("-", "--", ":"), COLOURS)), strict=False):
         ax.plot(line["time"], line, style, color=colour, label=short_name(line.name))
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax)
     units = {line.attrs.get("units", "") for line in lines}
     unit = units.pop() if len(units) == 1 else ""
     return label(ax, axis_label(result["time"]), "proportion" if unit == "1" else unit, settings(lines[0]))
@@ -43,80 +58,97 @@ def response(
 ) -> Axes:
     """The output against one dimension, for several values of a second: by default, the first two.
 
-    Any further dimension is held at its value nearest the model's own.
+    Over a sample or a long table, it is the median in its bands, unless `by` names a dimension.
+    Any further dimension is held: time at its end, and a grid's at the value nearest the model's own.
     """
-    check_result(result)
-    checks.choice(output, "output", list(map(str, result.data_vars)))
-    dimensions = list(map(str, result[output].dims))
+    dimensions = dimensions_of(result, output)
     if not dimensions:
         raise InputError(f"{output} is a single number", "there is no curve to draw")
-    along = checks.choice(along or dimensions[0], f"dimension of {output}", dimensions)
+    along = checks.choice(along or min(dimensions, key=RUN.__eq__), f"dimension of {output}", dimensions)
     dimensions.remove(along)
-    by = checks.choice(by, f"dimension of {output}", dimensions) if by else next(iter(dimensions), None)
+    has_bands = by is None and RUN in dimensions and result.sizes[RUN] > _MOST_LINES
+    if by is None:
+        by = RUN if RUN in dimensions else next(iter(dimensions), None)
+    else:
+        checks.choice(by, f"dimension of {output}", dimensions)
     values = held(result, output, keep=(along, by)).sortby(along)
 
     ax = ax or new_axes()
     marker = "o" if values.sizes[along] <= 12 else None
     if by is None:
         ax.plot(values[along], values, color=BLUE, marker=marker)
+    elif has_bands:
+        _bands(values, along, ax)
     else:
-        lines = values.sortby(by).isel({by: several(values.sizes[by], _MOST_LINES)}).transpose(by, along)
-        for line, shade in zip(lines, np.linspace(0, 0.85, len(lines)), strict=True):
-            ax.plot(
-                line[along],
-                line,
-                color=colormaps["viridis"](shade),
-                marker=marker,
-                label=f"{line[by].item():.4g}",
-            )
-        ax.legend(title=short_name(by), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        lines = values.isel({by: values[by].to_numpy().argsort()[several(values.sizes[by], _MOST_LINES)]})
+        for line, shade in zip(
+            lines.transpose(by, along), np.linspace(0, 0.85, lines.sizes[by]), strict=True
+        ):
+            name = f"{line[by].item():.4g}"
+            ax.plot(line[along], line, color=colormaps["viridis"](shade), marker=marker, label=name)
+        legend(ax, short_name(by))
     if meanings := code_names(values):
         ax.set_yticks(list(meanings), list(meanings.values()))
-    if is_geometric(values, along):
-        ax.set_xscale("log")
+    fit_scale(ax, "x", values, along)
     return label(ax, axis_label(values[along]), axis_label(values), settings(values))
 
 
-def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
-    """Bars of an output's first-order and total indices with their 95% intervals, the largest on top."""
-    node = indices[checks.choice(output, "output", indices.children)].to_dataset()
-    if others := [str(dimension) for dimension in node["ST"].dims if dimension != "parameter"]:
-        raise InputError(
-            f"the indices of {output} vary along {others[0]}", f"pick one with .sel({others[0]}=…)"
-        )
-    order = np.argsort(node["ST"].to_numpy(), kind="stable")
-    rows = np.arange(len(order))
+def heatmap(
+    result: xr.Dataset, output: str, x: str | None = None, y: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """The output over two dimensions, by default the first two. Failed runs are grey; R0 = 1 is a line."""
+    values = plane(result, output, x, y)
+    ax, (y, x) = ax or new_axes(), map(str, values.dims)
+    colours = colormaps["viridis"].with_extremes(bad="0.8")
+    low, high = _range(values.to_numpy())
+    mesh = ax.pcolormesh(
+        values[x], values[y], values, cmap=colours, vmin=low, vmax=high, shading="nearest", rasterized=True
+    )
+    bar = ax.figure.colorbar(mesh, ax=ax)
+    bar.set_label(textwrap.fill(axis_label(values), 48), parse_math=False)
+    if values.attrs.get("long_name") == Kind.R0.long_name and low < 1 < high and min(values.shape) > 1:
+        bar.add_lines(ax.contour(values[x], values[y], values, [1], colors="white", linewidths=1.2))
+    fit_plane(ax, values)
+    return label(ax, axis_label(values[x]), axis_label(values[y]), settings(values))
 
-    ax = ax or new_axes()
-    for offset, (key, (name, colour)) in zip((0.2, -0.2), _BARS.items(), strict=True):
-        values, intervals = node[key][order], node[f"{key}_conf"][order]
-        ax.barh(rows + offset, values, 0.4, xerr=intervals, color=colour, label=name, error_kw={"lw": 1})
-    ax.set_yticks(rows, [short_name(name) for name in node["parameter"].to_numpy()[order]], parse_math=False)
-    ax.legend(loc="lower right", frameon=False)
-    title = f"{short_name(output)}, {node.attrs['long_name']}"
-    return label(ax, "Sobol index, with 95% interval", "", title)
+
+def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
+    """How the output is spread over the runs of a sample or a table."""
+    if RUN not in dimensions_of(result, output):
+        raise InputError("a histogram needs a sample or a table", "for a grid, use `response`")
+    values, ax = held(result, output, [RUN]), ax or new_axes()
+    known = values.to_numpy()[np.isfinite(values.to_numpy())]
+    bins = int(np.clip(np.sqrt(len(known)), 5, 60))
+    ax.hist(known, bins, range=_range(known), weights=np.full(len(known), 100 / values.size), color=SKY)
+    if len(known):
+        for value, style, name in zip(
+            np.quantile(known, [0.5, 0.05, 0.95]), "-::", ("median", "5% and 95%", None), strict=True
+        ):
+            ax.axvline(value, color="black", ls=style, lw=1, label=name)
+    remarks = [
+        settings(values),
+        f"{values.size - len(known):,} runs have no value" * (len(known) < values.size),
+    ]
+    if values.attrs.get("long_name") == Kind.R0.long_name and len(known):
+        remarks.append(f"P(R₀ > 1) = {np.mean(values.dropna(RUN).to_numpy() > 1):.3f}")
+    legend(ax)
+    return label(ax, axis_label(values), "% of runs", "; ".join(filter(None, remarks)))
 
 
-def elasticities(elasticities: xr.Dataset, output: str = "R0", ax: Axes | None = None) -> Axes:
-    """Bars of an output's elasticities, the largest on top; over a design, their medians and 90% ranges."""
-    check_result(elasticities)
-    values = elasticities[checks.choice(output, "output", list(map(str, elasticities.data_vars)))]
-    if "parameter" not in values.dims or values.isnull().all():
-        raise InputError(f"there are no elasticities of {output}", "it may be 0 here")
-    table = values.transpose("parameter", ...).to_numpy().reshape(values.sizes["parameter"], -1)
-    known = ~np.isnan(table).all(axis=1)
-    low, middle, high = np.nanquantile(table[known], [0.05, 0.5, 0.95], axis=1)
-    order = np.argsort(np.abs(middle), kind="stable")[-_MOST_BARS:]
-    ranges = np.array([middle - low, high - middle])[:, order] if table.shape[1] > 1 else None
+def _bands(values: xr.DataArray, along: str, ax: Axes) -> None:
+    table = values.transpose(along, RUN).to_numpy()
+    rows = [row[~np.isnan(row)] for row in table]
+    levels = np.transpose([np.quantile(row, _BANDS) if len(row) else np.full(5, np.nan) for row in rows])
+    ax.plot(values[along], levels[2], color=BLUE, label="median")
+    for low, high, opacity, name in ((1, 3, 0.35, "50% of runs"), (0, 4, 0.15, "90% of runs")):
+        ax.fill_between(values[along], levels[low], levels[high], color=BLUE, alpha=opacity, lw=0, label=name)
+    missing = int(np.isnan(table).any(axis=0).sum())
+    legend(ax, f"without {missing:,}\nthat failed" if missing else None)
 
-    ax, rows = ax or new_axes(), np.arange(len(order))
-    colours = np.where(middle[order] > 0, RED, BLUE)
-    bars = ax.barh(rows, middle[order], 0.7, xerr=ranges, color=colours, error_kw={"lw": 1})
-    ax.bar_label(bars, [f"{value + 0:.3g}" for value in middle[order].round(10)], padding=3, fontsize="small")
-    ax.set_yticks(rows, list(map(short_name, values["parameter"].to_numpy()[known][order])), parse_math=False)
-    ax.axvline(0, color="black", lw=0.8)
-    ax.margins(x=0.15)
-    ax.use_sticky_edges = False
-    axis = "elasticity" + ", median and 90% range" * (ranges is not None)
-    title = f"{short_name(output)}: % change per 1% rise in each parameter"
-    return label(ax, axis, "", ", at ".join(filter(None, [title, settings(values)])))
+
+def _range(values: Any) -> tuple[float, float]:
+    """Widened if there is only rounding to see."""
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
+    margin = (0.05 * abs(high) or 1.0) * (high - low <= 1e-11 * abs(high))
+    return low - margin, high + margin

@@ -10,36 +10,62 @@ from matplotlib.figure import Figure
 
 from episweep.design.design import RUN
 from episweep.engine.storage import replacing
-from episweep.report import dynamics, figures
+from episweep.report import dynamics, figures, ranking
 from episweep.report.axes import SIZE
 from episweep.report.views import code_names
 
+Drawing = Callable[..., Axes]
 
-def save_figures(folder: Path, sweep: str, result: xr.Dataset, indices: xr.DataTree | None) -> None:
-    for name, draw in _drawings(result, indices):
-        save_figure(folder / f"{sweep}.{name}.png", draw)
+_FEWEST_FOR_A_MAP = 8  # values along each side
 
 
-def save_figure(path: Path, draw: Callable[..., Axes]) -> None:
+def save_figures(folder: Path, sweep: str, result: xr.Dataset, indices: xr.DataTree | None) -> list[Path]:
+    """Returns the PNG files."""
+    drawings = [*_of_outputs(result), *(_of_indices(result, indices) if indices is not None else ())]
+    return [save_figure(folder / f"{sweep}.{name}.png", draw) for name, draw in drawings]
+
+
+def save_figure(path: Path, draw: Drawing) -> Path:
+    """As PNG, and beside that as PDF."""
     figure = Figure(figsize=SIZE, layout="constrained")
     draw(ax=figure.subplots())
     path.parent.mkdir(exist_ok=True)
     with replacing(path) as scratch:
         figure.savefig(scratch, format="png", dpi=150)
+    figure.set_layout_engine(None)  # It takes as long as the drawing, and is done.
+    with replacing(path.with_suffix(".pdf")) as scratch:
+        figure.savefig(scratch, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return path
 
 
-def _drawings(result: xr.Dataset, indices: xr.DataTree | None) -> Iterator[tuple[str, Callable[..., Axes]]]:
-    outputs = list(map(str, result.drop_vars("status").data_vars))
-    if not result["status"].dims:
+def _of_outputs(result: xr.Dataset) -> Iterator[tuple[str, Drawing]]:
+    outputs, dimensions = list(map(str, result.drop_vars("status").data_vars)), result["status"].dims
+    if not dimensions:
         if timed := [name for name in outputs if result[name].dims]:
             yield "trajectories", partial(figures.trajectories, result, timed)
         return
     for name in outputs:
+        is_code = bool(code_names(result[name]))
         if "time" in result[name].dims:
             yield name, partial(figures.trajectories, result, name)
-        elif indices is not None and name in indices.children:
-            yield f"{name}.indices", partial(figures.indices, indices, name)
-        elif RUN not in result.dims and code_names(result[name]) and result[name].ndim > 1:
+        elif RUN in dimensions:
+            if not is_code:
+                yield (
+                    name,
+                    partial(figures.response if len(dimensions) > 1 else figures.histogram, result, name),
+                )
+        elif is_code and len(dimensions) > 1:
             yield name, partial(dynamics.regime_map, result)
-        elif RUN not in result.dims:
+        else:
             yield name, partial(figures.response, result, name)
+            if len(dimensions) > 1 and min(result[name].shape[:2]) >= _FEWEST_FOR_A_MAP:
+                yield f"{name}.map", partial(figures.heatmap, result, name)
+
+
+def _of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[tuple[str, Drawing]]:
+    for name in indices.children:
+        draw = ranking.morris if indices.attrs["analysis"] == "morris" else ranking.indices
+        yield (
+            f"{name}.indices",
+            partial(ranking.indices_along if result[name].ndim > 1 else draw, indices, name),
+        )

@@ -1,6 +1,6 @@
 """All that can be said of a model at its own values: the text and the figures of `episweep show`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -38,6 +38,11 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
     if folder is not None:
         check_writable(folder / "phase_portrait.png")
     yield write.heading(model.title or model.name)
+    yield from statement(model, write)
+    yield from analysis(model, write, spans, folder)
+
+
+def statement(model: Model, write: Plain) -> Iterator[str]:
     yield write.equations()
     if model.parameters:
         values = (
@@ -48,6 +53,11 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
         yield write.table(
             [row[: 4 if described else 2] for row in (["parameter", "value", "unit", "meaning"], *values)]
         )
+
+
+def analysis(
+    model: Model, write: Plain, spans: Sequence[Span] = (), folder: Path | None = None
+) -> Iterator[str]:
     steady_solver(model)  # refuses a model that depends on time
 
     fault = None
@@ -169,15 +179,15 @@ def _special_points(diagram: xr.Dataset, write: Plain) -> Iterator[str]:
 
 
 def _save_figures(
-    folder: Path, model: Model, found: xr.Dataset, diagrams: list[xr.Dataset], spans: list[Span]
+    folder: Path, model: Model, found: xr.Dataset, diagrams: list[xr.Dataset], spans: Sequence[Span]
 ) -> None:
-    from episweep.report import dynamics, figures  # matplotlib takes a second to import
+    from episweep.report import dynamics, ranking  # matplotlib takes a second to import
     from episweep.report.gallery import save_figure
 
     if len(model.states) > 1:
         save_figure(folder / "phase_portrait.png", partial(dynamics.phase_portrait, model))
     for name in map(str, found.data_vars):
-        save_figure(folder / f"elasticities.{name}.png", partial(figures.elasticities, found, name))
+        save_figure(folder / f"elasticities.{name}.png", partial(ranking.elasticities, found, name))
     for diagram in diagrams:
         save_figure(
             folder / f"bifurcation.{diagram.attrs['parameter']}.png", partial(dynamics.bifurcation, diagram)

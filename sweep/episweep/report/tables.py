@@ -1,74 +1,123 @@
-"""Results as tables: the short ones that a study prints, and the indices' CSV."""
+"""Results as tables: the short ones that a study prints and reports, and the indices' CSV."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import pandas as pd
 import xarray as xr
 
+from episweep.analysis.sensitivity.methods import METHODS
 from episweep.design.design import RUN
-from episweep.report.views import code_names, held, settings, several
+from episweep.report.views import code_names, held, indices_of, settings, several
 
 _MOST_ROWS = 6
 
 
-def findings(result: xr.Dataset, indices: xr.DataTree | None) -> str:
+@dataclass(frozen=True)
+class Finding:
+    heading: str
+    table: pd.DataFrame | None = None
+    """Of text."""
+
+    def __str__(self) -> str:
+        if self.table is None:
+            return self.heading
+        return (
+            f"{self.heading}\n{self.table.rename_axis(index=None, columns=self.table.index.name).to_string()}"
+        )
+
+
+def findings(result: xr.Dataset) -> Iterator[Finding]:
     """The gist of a result's single-number outputs, or of its trajectories' ends if it has none."""
     outputs = [str(name) for name in result.data_vars if not code_names(result[name])]
-    shares = [_shares(result[name]) for name in result.data_vars if name not in (*outputs, "status")]
-    return "\n".join([_summary(result, indices, outputs), *shares] if outputs else shares)
+    if outputs:
+        yield _summary(result, [name for name in outputs if "time" not in result[name].dims] or outputs)
+    for name in result.drop_vars([*outputs, "status"]).data_vars:
+        regime = result[name]
+        counts = {meaning: int((regime == code).sum()) for code, meaning in code_names(regime).items()}
+        parts = (f"{meaning} in {count:,}" for meaning, count in counts.items() if count)
+        yield Finding(f"{name}: {', '.join(parts) or 'unknown in all'} of {regime.size:,} runs")
 
 
-def _shares(regime: xr.DataArray) -> str:
-    counts = {meaning: int((regime == code).sum()) for code, meaning in code_names(regime).items()}
-    parts = (f"{meaning} in {count:,}" for meaning, count in counts.items() if count)
-    return f"{regime.name}: {', '.join(parts) or 'unknown in all'} of {regime.size:,} runs"
-
-
-def _summary(result: xr.Dataset, indices: xr.DataTree | None, outputs: list[str]) -> str:
-    if scalars := [name for name in outputs if "time" not in result[name].dims]:
-        outputs = scalars
-    else:
-        result, indices = result.isel(time=-1), indices and indices.isel(time=-1)
-    if indices is not None:
-        return _ranking(indices, outputs)
-    if not result["status"].dims:
-        return f"one run{_at(result)}\n" + ", ".join(
-            f"{name} = {float(result[name]):.5g}" for name in outputs
+def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
+    dimensions = result["status"].dims
+    along = [RUN] if RUN in dimensions else dimensions[:1]
+    shown = xr.Dataset({name: held(result, name, along).reset_coords(drop=True) for name in outputs})
+    where = _at(held(result, outputs[0], along))
+    if not along:
+        return Finding(
+            f"one run{where}: " + ", ".join(f"{name} = {float(shown[name]):.5g}" for name in outputs)
         )
-    if RUN in result.dims:
-        table = result[outputs].to_dataframe()[outputs].quantile([0, 0.05, 0.5, 0.95, 1])
+    if RUN in dimensions:
+        table = shown.to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
         table.index = pd.Index(["min", "5%", "median", "95%", "max"])
-        return _text(f"over the runs that have a value{_at(result)}", table, "{:.5g}")
-    along = result["status"].dims[0]
-    shown = xr.Dataset({name: held(result, name, [along]) for name in outputs})
-    table = shown.isel({along: several(shown.sizes[along], _MOST_ROWS)}).to_dataframe()[outputs]
+        table.loc["mean"] = shown.to_dataframe().mean()
+        return Finding(f"over the runs that have a value{where}", table.map("{:.5g}".format))
+    table = shown.isel({along[0]: several(shown.sizes[along[0]], _MOST_ROWS)}).to_dataframe()
     table.index = table.index.map("{:.5g}".format)
-    return _text(f"against {along}{_at(shown)}", table, "{:.5g}")
+    return Finding(f"against {along[0]}{where}", table.map("{:.5g}".format))
+
+
+def overview(indices: xr.DataTree) -> Iterator[Finding]:
+    """The index that ranks the parameters, for all outputs side by side."""
+    nodes = {name: indices_of(indices, name) for name in indices.children}
+    method = METHODS[indices.attrs["analysis"]]
+    key, has_unit = method.ranked[0], method.indices[method.ranked[0]].power
+    table = pd.DataFrame({name: node[key].to_series() for name, node in nodes.items()})
+    shares = table.abs() / table.abs().max().replace(0, 1) if has_unit else table.abs()
+    table = table.loc[shares.mean(axis=1).sort_values(ascending=False, kind="stable").index]
+    widest = max(float(node[f"{key}_conf"].max()) for node in nodes.values())
+    where = max(map(_at, nodes.values()), key=len)
+    heading = f"{method.ranking}{where}" + f" (95% intervals within ±{widest:.3f})" * (not has_unit)
+    yield Finding(heading, table.map(("{:.3g}" if has_unit else "{:.3f}").format))
+    for node in nodes.values():
+        if "P_above_1" in node:
+            yield Finding(f"P(R0 > 1) = {float(node['P_above_1']):.3f}{_at(node)}")
+
+
+def ranking(indices: xr.DataTree, output: str) -> Finding:
+    """All of one output's indices, the most influential parameter first."""
+    node = indices_of(indices, output)
+    method = METHODS[node.attrs["method"]]
+    first, columns = method.ranked[0], {}
+    for key, index in method.indices.items():
+        if index.dimensions == 1:
+            style = "{:.3g}" if index.power or key == "p_value" else "{:.3f}"
+            columns[key] = node[key].to_series().map(style.format).replace("nan", "")
+            if index.has_interval:
+                columns[key] += " ± " + node[f"{key}_conf"].to_series().map(style.format)
+    size = abs(node[first]).to_series()
+    columns[""] = (size <= float(node["noise_floor"])).map({True: "within the noise", False: ""})
+    verdict = (
+        "converged" if node["converged"] else f"not converged: about n = {int(node['n_needed']):,} would do"
+    )
+    parts = [
+        f"{output}{_at(node)}: noise floor {float(node['noise_floor']):.2g}",
+        verdict,
+        node.attrs.get("note"),
+    ]
+    table = pd.DataFrame(columns).loc[size.sort_values(ascending=False, kind="stable").index]
+    return Finding("; ".join(filter(None, parts)), table)
 
 
 def indices_table(indices: xr.DataTree) -> pd.DataFrame:
-    """A row for each output and parameter, and each time where there is one."""
-    frames = [
-        node.to_dataset()[["S1", "S1_conf", "ST", "ST_conf"]].to_dataframe().reset_index().assign(output=name)
-        for name, node in indices.children.items()
+    """A row for each output and parameter, and for each time and grid point where there are any."""
+    method, frames = METHODS[indices.attrs["analysis"]], []
+    keys = [
+        key + end
+        for key, index in method.indices.items()
+        if index.dimensions == 1
+        for end in ("", "_conf")[: 1 + index.has_interval]
     ]
+    last = ["parameter", *keys, "noise_floor", "converged"]
+    for name, node in indices.children.items():
+        frame = node.to_dataset()[last[1:]].to_dataframe(dim_order=list(node[keys[0]].dims)).reset_index()
+        frames.append(frame.rename(columns={"output": "output_value"}).assign(output=name))
     table = pd.concat(frames, ignore_index=True)
-    last = ["parameter", "S1", "S1_conf", "ST", "ST_conf"]
+    # A spreadsheet would run a group's name that starts like a formula.
+    table["parameter"] = table["parameter"].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
     return table[["output", *table.columns.drop(["output", *last]), *last]]
-
-
-def _ranking(indices: xr.DataTree, outputs: list[str]) -> str:
-    table = pd.DataFrame({name: indices[name]["ST"].to_series() for name in outputs})
-    widest = max(float(indices[name]["ST_conf"].max()) for name in outputs)
-    table = table.loc[table.mean(axis=1).sort_values(ascending=False).index]
-    heading = (
-        f"total Sobol indices{_at(indices[outputs[0]].to_dataset())} (95% intervals within ±{widest:.3f})"
-    )
-    return _text(heading, table, "{:.3f}")
 
 
 def _at(values: xr.Dataset | xr.DataArray) -> str:
     return f", at {fixed}" if (fixed := settings(values)) else ""
-
-
-def _text(heading: str, table: pd.DataFrame, style: str) -> str:
-    table = table.rename_axis(index=None, columns=table.index.name)
-    return f"{heading}\n{table.to_string(float_format=style.format)}"

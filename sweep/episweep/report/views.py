@@ -2,14 +2,18 @@
 
 import re
 import tomllib
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from episweep import checks
+from episweep.design.design import RUN
 from episweep.errors import InputError
 from episweep.model.model import Model
-from episweep.model.names import pretty
+from episweep.model.names import canonical, pretty
 
 
 def short_name(name: Hashable) -> str:
@@ -18,10 +22,10 @@ def short_name(name: Hashable) -> str:
     return re.sub("_initial$", "(0)", re.sub("_endemic$", "*", text))
 
 
-def axis_label(variable: xr.DataArray) -> str:
+def axis_label(variable: xr.DataArray, brief: bool = False) -> str:
     name, long_name = str(variable.name), variable.attrs.get("long_name", "")
     label = short_name(name)
-    if long_name and long_name != name:
+    if long_name and long_name != name and not brief:
         label = long_name if long_name.endswith(f"({name})") else f"{label}, {long_name}"
     units = variable.attrs.get("units", "1")
     return label if units == "1" else f"{label} [{units}]"
@@ -42,7 +46,12 @@ def check_result(result: object) -> None:
 
 
 def model_of(result: xr.Dataset) -> Model:
-    return Model(**tomllib.loads(result.attrs["model"]))
+    return _model(result.attrs["model"])
+
+
+@lru_cache(maxsize=8)
+def _model(text: str) -> Model:
+    return Model(**tomllib.loads(text))
 
 
 def several(size: int, most: int) -> list[int]:
@@ -50,17 +59,53 @@ def several(size: int, most: int) -> list[int]:
     return [int(i) for i in np.linspace(0, size - 1, min(size, most)).round()]
 
 
+def dimensions_of(result: xr.Dataset, output: str) -> list[str]:
+    check_result(result)
+    return list(map(str, result[checks.choice(output, "output", list(map(str, result.data_vars)))].dims))
+
+
 def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataArray:
-    """The output along `keep`. Each other grid dimension is held at its value nearest the model's own."""
-    values = result[output]
-    others = [dimension for dimension in values.dims if dimension not in set(keep)]
-    if not others:
-        return values
-    inputs = model_of(result).inputs
-    for dimension in others:
-        own = inputs.numbers[inputs.identify(str(dimension))] if dimension not in ("run", "time") else 0.0
-        values = values.isel({dimension: int(np.abs(values[dimension].to_numpy() - own).argmin())})
-    return values
+    """The output along `keep`. Time is held at its end, and a grid at the value nearest the model's own."""
+    return result[output].isel(_positions(result, set(result[output].dims) - set(keep), result.attrs))
+
+
+def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.DataArray:
+    """The output as [y, x], which are by default its first two dimensions."""
+    if len(dimensions := [name for name in dimensions_of(result, output) if name != RUN]) < 2:
+        raise InputError(f"a map of {output} needs two dimensions", "sweep a grid of two parameters")
+    x = checks.choice(x or next(name for name in dimensions if name != y), "dimension", dimensions)
+    dimensions.remove(x)
+    y = checks.choice(y or dimensions[0], "dimension", dimensions)
+    return held(result, output, keep=(x, y)).sortby([x, y]).transpose(y, x)
+
+
+def indices_of(indices: xr.DataTree, output: str, keep: Iterable[str] = (), hold: bool = True) -> xr.Dataset:
+    """One output's, with time and any grid `held`, unless they are in `keep`."""
+    if not isinstance(indices, xr.DataTree) or "analysis" not in indices.attrs:
+        raise InputError("these are not sensitivity indices", "pass all that `sensitivity` returns")
+    node = indices[checks.choice(output, "output", indices.children)].to_dataset()
+    return (
+        node.isel(_positions(node, set(outer_dimensions(node)) - set(keep), indices.attrs)) if hold else node
+    )
+
+
+def outer_dimensions(node: xr.Dataset) -> list[str]:
+    """Of an output's indices: time, and those of a grid."""
+    return list(map(str, node["noise_floor"].dims))
+
+
+def _positions(
+    data: xr.Dataset, dimensions: Iterable[Hashable], origin: Mapping[Any, Any]
+) -> dict[Hashable, int]:
+    positions: dict[Hashable, int] = {}
+    for dimension in dimensions:
+        if dimension in (RUN, "time"):
+            positions[dimension] = 0 if dimension == RUN else -1
+        else:
+            inputs, name = _model(origin["model"]).inputs, canonical(str(dimension))
+            own = inputs.numbers[name if name in inputs else name.removesuffix("_value")]
+            positions[dimension] = int(np.abs(data[dimension].to_numpy() - own).argmin())
+    return positions
 
 
 def settings(values: xr.DataArray | xr.Dataset) -> str:

@@ -1,35 +1,40 @@
-"""Reads a study file into checked plans."""
+"""Reads a study file into checked sweeps."""
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from episweep import checks
-from episweep.design.design import Design
-from episweep.design.distributions import DISTRIBUTIONS, Distribution
-from episweep.design.listed import grid, table
-from episweep.design.saltelli import sobol
+from episweep.analysis.sensitivity.methods import METHODS, choose_method
 from episweep.documents import read_document
+from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.solver import read_solver
-from episweep.errors import InputError, under
+from episweep.errors import InputError, noting, under
 from episweep.model.files import find_model, load_model
 from episweep.model.model import Model
 from episweep.model.names import canonical
+from episweep.study.designs import design_keys, read_design, read_points
 
 _MODEL_KEYS = ("model", "scenario", "set")
 _SOLVER_KEYS = tuple(inspect.signature(read_solver).parameters)
-_DESIGN_KEYS = {"grid": (), "table": (), "sobol": ("n", "seed", "second_order")}
-_MOST_POINTS = 10**8
+_SWEEP_KEYS = ("outputs", "times", "analysis", "drop_failed")
 
 
-def read_study(path: Path) -> dict[str, Plan]:
-    """Each sweep's plan, by its name."""
+@dataclass(frozen=True)
+class Sweep:
+    plan: Plan
+    analysis: str | None
+    """The method for its indices, if it has any."""
+    drop_failed: bool
+    warnings: tuple[str, ...]
+
+
+def read_study(path: Path) -> tuple[str, dict[str, Sweep]]:
+    """The file's text, and each sweep by its name."""
     document = read_document(path)
     study = document.content
     with document.placing():
@@ -39,18 +44,18 @@ def read_study(path: Path) -> dict[str, Plan]:
         options = {key: study[key] for key in _SOLVER_KEYS if key in study}
         read_solver(**options)
         shared = _Subject().refined(study, path.parent) if study.keys() & _MODEL_KEYS else _Subject()
-        plans: dict[str, Plan] = {}
+        sweeps: dict[str, Sweep] = {}
         with under("sweeps"):
             for name, sweep in checks.mapping(study.get("sweeps", {}), "sweeps").items():
                 with under(name):
-                    _check_file_name(name, plans)
+                    _check_file_name(name, sweeps)
                     keys = checks.mapping(sweep, f"[sweeps.{name}]")
-                    plans[name] = _plan(
+                    sweeps[name] = _sweep(
                         shared.refined(keys, path.parent).model, options | keys, f"[sweeps.{name}]"
                     )
-            if not plans:
+            if not sweeps:
                 raise InputError("the study has no sweeps", "add a table such as [sweeps.first]")
-    return plans
+    return document.text, sweeps
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class _Subject:
         return subject
 
 
-def _check_file_name(name: str, earlier: dict[str, Plan]) -> None:
+def _check_file_name(name: str, earlier: Collection[str]) -> None:
     if not re.fullmatch(r"\w[\w -]{0,99}", name):
         raise InputError(
             f"the sweep's name {name!r} cannot name its files", "use letters, digits, '_' and '-'"
@@ -100,59 +105,34 @@ def _check_file_name(name: str, earlier: dict[str, Plan]) -> None:
         )
 
 
-def _plan(model: Model, sweep: dict[str, Any], what: str) -> Plan:
-    with under("design"):
-        kind = checks.choice(sweep["design"], "design", _DESIGN_KEYS) if "design" in sweep else "sobol"
-    known = ("design", "vary", "outputs", "times", *_MODEL_KEYS, *_DESIGN_KEYS[kind], *_SOLVER_KEYS)
-    is_single = not sweep.keys() & {"design", "vary"}
-    required = ["outputs"] if is_single else ["design", "vary", "outputs", *_DESIGN_KEYS[kind][:1]]
-    checks.keys(sweep, what, known, required)
+def _sweep(model: Model, sweep: dict[str, Any], what: str) -> Sweep:
+    known, required = design_keys(sweep)
+    checks.keys(sweep, what, (*known, *_SWEEP_KEYS, *_MODEL_KEYS, *_SOLVER_KEYS), [*required, "outputs"])
     with under("times"):
-        times = _points(sweep["times"], "times", start=0) if "times" in sweep else None
-    solver = read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep})
-    return plan_sweep(model, Design() if is_single else _design(kind, sweep), sweep["outputs"], times, solver)
+        times = read_points(sweep["times"], "times", start=0) if "times" in sweep else None
+    with under("method"):
+        if sweep.get("method") in list(METHODS):
+            raise InputError(
+                "`method` is that of integration", f'for indices, write analysis = "{sweep["method"]}"'
+            )
+    solver, design = (
+        read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep}),
+        read_design(sweep, model),
+    )
+    with noting() as warnings:
+        try:
+            plan = plan_sweep(model, design, sweep["outputs"], times, solver)
+        except InputError as error:
+            if error.key[:1] == ("vary",) and error.key[1:2] and error.key[1] in sweep.get("grid", ()):
+                error.key = ("grid", *error.key[1:])
+            raise
 
-
-def _design(kind: str, sweep: dict[str, Any]) -> Design:
-    if kind == "sobol":
-        return sobol(
-            _varied(sweep, _distribution), **{key: sweep[key] for key in _DESIGN_KEYS[kind] if key in sweep}
+    analysis, kind = None, sweep.get("design")
+    has_numbers = len(plan.of_kind(Kind.REGIME)) < len(plan.outputs)
+    if "analysis" in sweep or (kind not in (None, "grid", "table") and has_numbers):
+        with under("analysis"):
+            analysis = choose_method(kind, sweep.get("analysis")).name
+    with under("drop_failed"):
+        return Sweep(
+            plan, analysis, checks.flag(sweep.get("drop_failed", False), "drop_failed"), tuple(warnings)
         )
-    columns = _varied(sweep, _points)
-    with under("vary"):
-        return grid(**columns) if kind == "grid" else table(columns)
-
-
-def _varied(sweep: dict[str, Any], read: Callable[[Any, str], Any]) -> dict[str, Any]:
-    varied = {}
-    with under("vary"):
-        for name, written in checks.mapping(sweep["vary"], "vary").items():
-            with under(name):
-                varied[name] = read(written, f"vary.{name}")
-    return varied
-
-
-def _points(written: Any, what: str, **defaults: float) -> Any:
-    """A list as it stands, or the points of a range."""
-    if not isinstance(written, dict):
-        return written
-    span = defaults | written
-    checks.keys(span, what, ("start", "stop", "count", "spacing"), required=("start", "stop", "count"))
-    count = checks.whole(span["count"], f"the count of {what}", least=2)
-    if count > _MOST_POINTS:
-        raise InputError(f"{what} has {count:,} points", f"the most is {_MOST_POINTS:,}")
-    logarithmic = checks.choice(span.get("spacing", "linear"), "spacing", ("linear", "log")) == "log"
-    read = checks.positive if logarithmic else checks.number
-    start, stop = (read(span[end], f"the {end} of {what}") for end in ("start", "stop"))
-    return (np.geomspace if logarithmic else np.linspace)(start, stop, count)
-
-
-def _distribution(written: Any, what: str) -> Distribution:
-    example = f"write {what} = {{ uniform = [low, high] }}"
-    if not (isinstance(written, dict) and len(written) == 1):
-        raise InputError(f"{what} needs one distribution", example)
-    ((kind, arguments),) = written.items()
-    checks.choice(kind, "distribution", DISTRIBUTIONS)
-    if not (isinstance(arguments, list) and len(arguments) == 2):
-        raise InputError(f"{kind} needs two bounds", example.replace("uniform", kind))
-    return DISTRIBUTIONS[kind](*arguments)

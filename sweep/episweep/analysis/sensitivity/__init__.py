@@ -1,0 +1,1 @@
+"""Sensitivity indices: `sample` reads a result, a method estimates, and `indices` guards and labels."""

@@ -1,0 +1,215 @@
+"""`sensitivity`: checks a result, has each output assessed, and labels what comes back."""
+
+import json
+import tomllib
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep import checks
+from episweep.analysis.sensitivity.estimation import QUANTILES, SUBSAMPLES, assess
+from episweep.analysis.sensitivity.methods import Method, choose_method
+from episweep.analysis.sensitivity.sample import Sample, read_sample, sampled_design
+from episweep.design.design import RUN
+from episweep.engine.outputs import Kind, labels
+from episweep.errors import InputError, RunWarning, listing
+from episweep.model.model import Model
+
+_PAIR = ("parameter", "other_parameter")
+
+
+def sensitivity(
+    result: xr.Dataset,
+    outputs: Iterable[str] | None = None,
+    method: str | None = None,
+    *,
+    drop_failed: bool = False,
+    seed: int | None = None,
+) -> xr.DataTree:
+    """Sensitivity indices with 95% intervals: a node for each output, on the dimension `parameter`.
+
+    An output's other dimensions, such as `time` or those of a grid, are kept.
+
+    Args:
+        outputs: By default, all but `regime`.
+        method: By default the design's own. `lhs` and tables take "prcc", their default, "delta" and "pawn".
+        drop_failed: Leave out each block of runs in which one has no finite value, rather than refuse.
+        seed: For the intervals; by default, the design's.
+
+    A `RunWarning` says if the sample is too small, and what size would do.
+    """
+    design = sampled_design(result) or {"kind": None}
+    chosen = choose_method(design["kind"], method)
+    sample = read_sample(
+        result, design, checks.whole(design.get("seed", 0) if seed is None else seed, "seed", 0)
+    )
+    # The numbers of `status` and `regime` are only labels, so their variance means nothing.
+    known = [str(name) for name, values in result.data_vars.items() if "flag_values" not in values.attrs]
+    names = [
+        checks.choice(name, "output", known)
+        for name in checks.names(known if outputs is None else outputs, "outputs")
+    ]
+    if not names:
+        raise InputError("there is no output to analyse", "regime and status are only labels")
+    for name in names:
+        _check_complete(result[name], sample, chosen, checks.flag(drop_failed, "drop_failed"))
+
+    model = Model(**tomllib.loads(result.attrs["model"]))
+    dust, rtol = (
+        1e-14 * max(map(abs, model.initial.values())),
+        (json.loads(result.attrs["solver"]) or {}).get("rtol", 0),
+    )
+    nodes = {name: _node(result[name], sample, chosen, dust, rtol) for name in names}
+    _warn(nodes, sample, chosen)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs | {"analysis": chosen.name}), **nodes})
+
+
+def _check_complete(output: xr.DataArray, sample: Sample, method: Method, may_drop: bool) -> None:
+    """SALib would pass a NaN through, and leaving runs out biases the indices."""
+    if RUN not in output.dims:
+        raise InputError(f"{output.name} does not lie along {RUN!r}", "leave it out of `outputs`")
+    missing: Any = ~np.isfinite(output.variable)
+    failed = missing.any([d for d in output.dims if d != RUN]).to_numpy().reshape(sample.shape)
+    if not failed.any():
+        return
+    remedy = "see the result's `status`, and narrow the ranges or leave this output out"
+    if method.fewest is not None:
+        blocks = missing.transpose(..., RUN).to_numpy().reshape(-1, *sample.shape).any(axis=2)
+        if (left := (~blocks).sum(axis=1).min()) < 2:
+            remedy = f"{'one' if left else 'no'} block of runs is whole; {remedy}"
+        elif may_drop:
+            return
+        else:
+            remedy += "; or, at the cost of some bias, drop the blocks that hold them with drop_failed"
+    elif may_drop:
+        remedy = f"eFAST needs every run; {remedy}"
+
+    # First the parameters in whose range the failures lie closest together.
+    spans = {name: (column[failed].min(), column[failed].max()) for name, column in sample.columns.items()}
+    shares = {
+        name: np.mean((low <= sample.columns[name]) & (sample.columns[name] <= high))
+        for name, (low, high) in spans.items()
+    }
+    places = [
+        f"{name} {spans[name][0]:.3g} to {spans[name][1]:.3g}"
+        for name in sorted(spans, key=shares.__getitem__)
+    ]
+    for dimension in (d for d in output.dims if d != RUN):
+        there = output[dimension].to_numpy()[
+            missing.any([d for d in output.dims if d != dimension]).to_numpy()
+        ]
+        places.insert(0, f"{dimension} {there.min():.3g} to {there.max():.3g}")
+    runs = missing.any("time") if "time" in missing.dims else missing
+    raise InputError(
+        f"{output.name} has no finite value in {int(runs.sum()):,} of {runs.size:,} runs, "
+        f"at {listing(places)}",
+        remedy,
+    )
+
+
+def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rtol: float) -> xr.Dataset:
+    output = output.transpose(..., RUN)
+    values = output.to_numpy()
+    found = [
+        assess(method, sample, values[at].reshape(sample.shape), dust) for at in np.ndindex(output.shape[:-1])
+    ]
+    described = {key: about for key, *about in _variables(output, method) if key in found[0]}
+    axes = {
+        "parameter": sample.factors,
+        "other_parameter": sample.factors,
+        "quantile": QUANTILES,
+        "subsample": SUBSAMPLES,
+    }
+    # A grid may vary mu, sigma or delta, which are also the names of indices.
+    coordinates = output.drop_vars([name for name, c in output.coords.items() if RUN in c.dims]).isel(
+        {RUN: 0}
+    )
+    coordinates = coordinates.rename(
+        {name: f"{name}_value" for name in coordinates.coords if name in {*described, *axes}}
+    )
+    variables = {
+        key: (
+            coordinates.dims + dimensions,
+            np.reshape([one[key] for one in found], output.shape[:-1] + np.shape(found[0][key])),
+            labels(long_name, unit),
+        )
+        for key, (dimensions, long_name, unit) in described.items()
+    }
+    node = xr.Dataset(variables, coordinates.coords)
+    node = node.assign_coords({name: list(points) for name, points in axes.items() if name in node.dims})
+    node.attrs = {"long_name": output.attrs.get("long_name", output.name), "method": method.name}
+    is_integrated = not output.attrs.get("long_name", "").startswith(
+        (Kind.ENDEMIC.long_name.format(""), Kind.R0.long_name)
+    )
+    if notes := list(_notes(node, method, rtol * is_integrated)):
+        node.attrs["note"] = "; ".join(notes)
+    return node
+
+
+def _variables(output: xr.DataArray, method: Method) -> Iterator[tuple[Any, ...]]:
+    """Each one's name, its own dimensions, its long name and its unit."""
+    unit = output.attrs.get("units", "")
+    units = {0: "1", 1: unit, 2: unit and ("1" if unit == "1" else f"({unit})^2")}
+    for key, index in method.indices.items():
+        dimensions = _PAIR[: index.dimensions]
+        yield key, dimensions, index.long_name, units[index.power]
+        yield f"{key}_conf", dimensions, f"half-width of the 95% interval of {key}", units[index.power]
+        yield (
+            f"{key}_nested",
+            ("subsample", "parameter"),
+            f"{key} from a share of the sample",
+            units[index.power],
+        )
+    first = method.ranked[0]
+    yield (
+        "noise_floor",
+        (),
+        f"the {first} below which it is lost in the noise",
+        units[method.indices[first].power],
+    )
+    yield "converged", (), "the sample is large enough", ""
+    yield "n_needed", (), "about what n would be large enough", "1"
+    yield "blocks_dropped", (), "blocks of runs that were left out", "1"
+    yield "constant", (), "the output varies by rounding at most", ""
+    yield "output_mean", (), "mean of the output", unit
+    yield "output_sd", (), "standard deviation of the output", unit
+    yield "output_quantiles", ("quantile",), "quantiles of the output", unit
+    if output.attrs.get("long_name") == Kind.R0.long_name:
+        yield "P_above_1", (), "share of the runs with R0 > 1", "1"
+
+
+def _notes(node: xr.Dataset, method: Method, rtol: float) -> Iterator[str]:
+    if node["constant"].any():
+        yield "where the output is constant, its indices are 0"
+    if (~node["constant"] & (node["output_sd"] < 3 * rtol * abs(node["output_mean"]))).any():
+        yield "where the output varies by little more than rtol, its indices may be the solver's error"
+    if dropped := int(node["blocks_dropped"].max()):
+        yield f"up to {dropped:,} blocks with failed runs were dropped, so the indices are those of the rest"
+    if "rank_R2" in node and (node["rank_R2"] < 0.5).any():
+        yield "the output is far from monotonic, so PRCC can miss what matters"
+    if method.name == "fast":
+        yield "the intervals of eFAST are SALib's, which do not narrow as n grows"
+
+
+def _warn(nodes: dict[str, xr.Dataset], sample: Sample, method: Method) -> None:
+    if dropped := {
+        name: count for name, node in nodes.items() if (count := int(node["blocks_dropped"].max()))
+    }:
+        counts = listing(f"{count:,} for {name}" for name, count in dropped.items())
+        text = f"Of {sample.shape[0]:,} blocks of runs, some had failures and were dropped: up to {counts}."
+        warnings.warn(text, RunWarning, stacklevel=3)
+    if short := [name for name, node in nodes.items() if not node["converged"].all()]:
+        needed, n = (
+            max(int(nodes[name]["n_needed"].max()) for name in short),
+            sample.design.get("n", sample.shape[0]),
+        )
+        scale = " of the largest" * method.indices[method.ranked[0]].power
+        warnings.warn(
+            f"n = {n:,} is too small for the {method.title} indices of {listing(short)} to be good to "
+            f"±{method.tolerance:g}{scale}. About n = {needed:,} would do.",
+            RunWarning,
+            stacklevel=3,
+        )

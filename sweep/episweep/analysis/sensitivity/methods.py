@@ -1,0 +1,131 @@
+"""Each method: the designs that it takes, its estimator, and what that gives."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from episweep import checks
+from episweep.analysis.sensitivity import ranks, salib, sobol
+from episweep.analysis.sensitivity.sample import Sample
+from episweep.errors import InputError, listing
+from episweep_kernels.system import Floats
+
+
+@dataclass(frozen=True)
+class Index:
+    long_name: str
+    power: int = 0
+    """Of the output's unit."""
+    has_interval: bool = True
+    dimensions: int = 1
+    """How many parameters each value belongs to."""
+    if_constant: float = 0.0
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    title: str
+    ranking: str
+    """What the first of `ranked` is called."""
+    designs: tuple[str, ...]
+    estimate: Callable[[Sample, Floats, bool], dict[str, Floats]]
+    """From one output as [block, run], not constant. Without intervals, it need give only `ranked`."""
+    indices: Mapping[str, Index]
+    ranked: tuple[str, ...]
+    """Those that must converge. The first ranks the parameters, and has the noise floor."""
+    tolerance: float = 0.05
+    """For their error; as a share of the largest, if they have a unit."""
+    fewest: int | None = 2
+    """The blocks that a subsample needs. None if no block can be left out."""
+
+
+_ORDERS = {"S1": Index("first-order index"), "ST": Index("total index")}
+_PAWN = {
+    key: Index(f"{words} of the Kolmogorov–Smirnov distances", has_interval=key == "median")
+    for key, words in {
+        "median": "median",
+        "minimum": "least",
+        "mean": "mean",
+        "maximum": "greatest",
+        "stdev": "standard deviation",
+        "CV": "coefficient of variation",
+    }.items()
+}
+_EFFECTS = {
+    "mu_star": Index("μ*, the mean size of the elementary effects", power=1),
+    "mu": Index("μ, their mean", power=1, has_interval=False),
+    "sigma": Index("σ, their standard deviation", power=1, has_interval=False),
+}
+_CORRELATIONS = {
+    "PRCC": Index("partial rank correlation coefficient"),
+    "p_value": Index("two-sided p-value of the PRCC", has_interval=False, if_constant=1.0),
+    "rank_R2": Index("share of the ranks' variance that the regression explains", 0, False, 0, 1.0),
+}
+_SHAPLEY = {
+    "shapley_normalized": Index("Shapley effect, as a share"),
+    "shapley": Index("Shapley effect", power=2),
+}
+_SECOND = {"S2": Index("second-order index", dimensions=2)}
+_DELTA = {"delta": Index("moment-independent index δ"), "S1": _ORDERS["S1"]}
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(
+            "sobol", "Sobol", "total Sobol index", ("sobol",), sobol.sobol, _ORDERS | _SECOND, ("ST", "S1")
+        ),
+        Method(
+            "morris",
+            "Morris",
+            "Morris's μ*",
+            ("morris",),
+            salib.morris,
+            _EFFECTS,
+            ("mu_star",),
+            tolerance=0.25,
+        ),
+        Method(
+            "fast", "eFAST", "total eFAST index", ("fast",), salib.fast, _ORDERS, ("ST", "S1"), fewest=None
+        ),
+        Method(
+            "shapley",
+            "Shapley",
+            "Shapley effect",
+            ("shapley",),
+            salib.shapley,
+            _SHAPLEY,
+            ("shapley_normalized",),
+        ),
+        Method(
+            "prcc",
+            "PRCC",
+            "PRCC",
+            ("lhs", "table"),
+            ranks.prcc,
+            _CORRELATIONS,
+            ("PRCC",),
+            tolerance=0.1,
+            fewest=20,
+        ),
+        Method("delta", "Delta", "δ index", ("lhs", "table"), salib.delta, _DELTA, ("delta",), fewest=120),
+        Method(
+            "pawn", "PAWN", "median PAWN index", ("lhs", "table"), ranks.pawn, _PAWN, ("median",), fewest=20
+        ),
+    )
+}
+
+
+def choose_method(design: str | None, name: str | None) -> Method:
+    """By default, the first that takes this kind of design."""
+    suited = [method for method in METHODS.values() if design in method.designs]
+    if not suited:
+        raise InputError("indices need a sampled design or a table", "use one such as sobol or lhs")
+    if name is None:
+        return suited[0]
+    method = METHODS[checks.choice(checks.text(name, "the method").lower(), "method of analysis", METHODS)]
+    if method not in suited:
+        raise InputError(
+            f"{method.name} cannot analyse a {design} design: it needs {' or '.join(method.designs)}",
+            f"choose from {listing(other.name for other in suited)}",
+        )
+    return method
