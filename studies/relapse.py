@@ -37,8 +37,7 @@ print(f"R0 = 1 at tau = {es.threshold(model, 'tau', bounds=(0, 24)):.4g} months"
 design = es.grid(tau=np.linspace(0, 18, 91), beta=[0.3, 0.6, 0.9])
 es.plot.response(es.sweep(model, design, ["I_endemic"]), "I_endemic", ax=response)
 
-ranges = {name: es.uniform(0.75 * value, 1.25 * value) for name, value in model.parameters.items()}
-design = es.sobol(ranges | {"tau": es.uniform(0, 6)}, n=4096, seed=1)
+design = es.sobol(es.within(model, percent=25) | {"tau": es.uniform(0, 6)}, n=4096, seed=1)
 es.plot.indices(es.sensitivity(es.sweep(model, design, ["I_endemic"])), "I_endemic", ax=bars)
 
 figure.savefig(folder / "relapse.png", dpi=150)

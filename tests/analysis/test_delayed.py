@@ -91,7 +91,7 @@ def test_r0_has_a_formula(model, r0):
 
 
 def test_indices_of_a_delay():
-    design = es.sobol({"tau": es.uniform(0, 10), "I_initial": es.uniform(0.01, 0.1)}, n=256, seed=1)
+    design = es.sobol({"tau": es.uniform(0, 10), "I_initial": es.uniform(0.01, 0.1)}, n=4096, seed=1)
     indices = es.sensitivity(es.sweep(FIXED, design, ["I_endemic"]))
     np.testing.assert_allclose(indices["I_endemic"]["ST"], [1, 0], atol=0.02)
 
@@ -114,11 +114,13 @@ SIRS = """
 """
 
 
-def sirs(waning):
-    return es.Model(SIRS.format(waning), {"beta": 3, "tau": 2}, {"S": 0.99, "I": 0.01, "R": 0}, ["I"])
+def sirs(waning, immune=0):
+    start = {"S": "0.99 - R_initial", "I": 0.01, "R": immune}
+    return es.Model(SIRS.format(waning), {"beta": 3, "tau": 2}, start, ["I"])
 
 
-def test_a_closed_population_with_a_fixed_time_of_immunity():
+@pytest.mark.parametrize("model", [sirs("after(I, fixed(tau))"), sirs("lag(I, tau)", "tau*I_initial")])
+def test_a_closed_population_with_a_fixed_time_of_immunity(model):
     """Hethcote, Stech and van den Driessche (1981): λ + βI*·(1 + (1 − exp(−λτ))/λ) = 0."""
 
     def force(tau):
@@ -131,22 +133,34 @@ def test_a_closed_population_with_a_fixed_time_of_immunity():
     angle = brentq(on_axis, 1.05 * math.pi, 1.5 * math.pi)
     hopf = -angle / math.sin(angle)
     taus = np.array([0, 0.5, 0.999 * hopf, 1.001 * hopf])
-    result = es.sweep(
-        sirs("after(I, fixed(tau))"), es.grid(tau=taus), ["R0", "regime", "I_endemic", "R_endemic"]
-    )
+    result = es.sweep(model, es.grid(tau=taus), ["R0", "regime", "I_endemic", "R_endemic"])
     np.testing.assert_allclose(result["R0"], 3)
     np.testing.assert_allclose(result["I_endemic"], force(taus) / 3, rtol=1e-10)
     np.testing.assert_allclose(result["R_endemic"], taus * force(taus) / 3, atol=1e-12)
     assert result["regime"].values.tolist() == [1, 1, 1, 3]
+    diagram = es.bifurcation(model, "tau", (1, 9))
+    assert diagram["special_value"].values == pytest.approx([hopf], rel=1e-7)
+
+
+@pytest.mark.parametrize("model", [sirs("after(I, fixed(tau))", 0.4), sirs("lag(I, tau)")])
+def test_a_start_that_does_not_fit_the_wait_is_warned_of(model):
+    with pytest.warns(es.RunWarning, match="those of a start without that difference"):
+        es.simulate(model, None, ["R0"])
 
 
 def test_a_total_that_omits_those_who_wait_gives_no_level():
-    model = sirs("lag(I, tau)")
+    equations = "S' = after(I, fixed(2)) - 3*S*I - v*S + after(v*S, fixed(2))\nI' = 3*S*I - I"
+    model = es.Model(equations, {"v": 0}, {"S": 0.99, "I": 0.01}, ["I"])
     with pytest.warns(es.RunWarning, match="compartment of their own"):
-        result = es.simulate(model, None, ["R0", "I_endemic"])
-    assert (float(result["R0"]), bool(result["I_endemic"].isnull())) == (pytest.approx(3), True)
+        result = es.sweep(model, es.grid(v=[0, 1]), ["R0", "I_endemic"])
+    np.testing.assert_allclose([result["R0"], result["I_endemic"]], [[3, np.nan], [np.nan, np.nan]])
     with pytest.raises(es.InputError, match="leaves out those who are waiting"):
         es.equilibria(model)
+
+
+def test_roots_that_would_swing_an_empty_state_below_zero_are_no_hopf_points():
+    cooke = es.Model("I' = 2*lag(I, tau)*(1 - I) - I", {"tau": 1}, {"I": 0.1}, ["I"])
+    assert es.bifurcation(cooke, "tau", (1, 5)).sizes["special"] == 0
 
 
 def test_waits_without_losses_in_an_outbreak():

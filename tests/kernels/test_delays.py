@@ -155,6 +155,12 @@ def test_several_delays_of_every_kind_in_one_model(a, b, k):
     assert result["spiked_peak"] == pytest.approx(max(map(spiked, np.linspace(0, 4, 201))), rel=3e-4)
 
 
+def test_nobody_arrives_in_negative_numbers():
+    model = es.Model("X' = after(pulse(0, 1), gamma(shape=k, mean=m))", {"k": 1, "m": 1}, {"X": 0})
+    result = es.sweep(model, es.grid(k=[1.2, 2.5, 5, 50], m=[0.3, 3, 9]), ["X_final"], [0, 400], rtol=1e-8)
+    np.testing.assert_allclose(result["X_final"], 1, rtol=1e-6)
+
+
 def test_only_rk4_takes_delays():
     with pytest.raises(es.InputError, match=r"only RK4 .* after\(beta\*S\*I, fixed\(tau\), loss=b\)"):
         es.simulate(FIXED, TIMES, method="stiff")

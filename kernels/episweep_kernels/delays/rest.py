@@ -12,7 +12,7 @@ from functools import lru_cache
 import sympy as sp
 
 from episweep_kernels.delays.shares import release, share
-from episweep_kernels.delays.terms import After, Delayed, delayed_terms
+from episweep_kernels.delays.terms import After, Delayed, Lag, delayed_terms
 from episweep_kernels.system import TIME, System
 
 Terms = dict[sp.Expr, sp.Expr]
@@ -27,11 +27,18 @@ class Room:
     waits: Mapping[After, sp.Expr]
     """The coefficients, as multiples of the one `flow`."""
     flow: sp.Expr
+    is_primed: bool = False
+    """Whether it is written with `lag`, so that the flow had been running before the start."""
+
+    def surplus(self, state: sp.Symbol) -> sp.Expr:
+        """At the start: how many more it holds than will ever come out."""
+        expected = sum(size * term.wait.mean for term, size in self.waits.items()) * self.flow
+        return state - expected if self.is_primed else state
 
 
 @lru_cache(maxsize=64)
 def resting_system(system: System) -> System:
-    moving = {TIME, *system.states}
+    moving, system = {TIME, *system.states}, _with_waits(system)
     return replace(
         system,
         rates=tuple(_net(system, rate, moving) if rate.has(Delayed) else rate for rate in system.rates),
@@ -47,6 +54,47 @@ def at_rest(system: System, e: sp.Expr) -> sp.Expr:
 
 @lru_cache(maxsize=64)
 def waiting_rooms(system: System) -> dict[sp.Symbol, Room]:
+    own = _rooms(system)
+    return {
+        state: replace(room, is_primed=state not in own)
+        for state, room in _rooms(_with_waits(system)).items()
+    }
+
+
+@lru_cache(maxsize=64)
+def _with_waits(system: System) -> System:
+    """Papers write a fixed wait as exp(−μτ)·flow(t − τ). That becomes `After`, where it empties a room."""
+    moving = {TIME, *system.states}
+    for i, state in enumerate(system.states):
+        own = collect(system.rates[i], moving) if system.rates[i].has(Lag) else {}
+        loss, waits = -own.get(state, sp.S.Zero), {}
+        for product in (product for product, size in own.items() if _is_loss(size)):
+            lags = product.atoms(Lag)
+            all_lagged = not product.xreplace({lag: sp.Dummy() for lag in lags}).free_symbols & moving
+            if all_lagged and len({lag.wait for lag in lags}) == 1:
+                wait, flow = next(iter(lags)).wait, product.xreplace({lag: lag.signal for lag in lags})
+                waits[product] = sp.exp(loss * wait.mean) * After(flow, wait, loss)
+        if waits:
+            rates = (
+                sp.Add(
+                    *(_merged(size * waits.get(product, product)) for size, product in _spread(rate, moving))
+                )
+                if rate.has(Lag)
+                else rate
+                for rate in system.rates
+            )
+            if state in _rooms(rewritten := replace(system, rates=tuple(rates))):
+                system = rewritten
+    return system
+
+
+def _merged(term: sp.Expr) -> sp.Expr:
+    """With its exponentials as one."""
+    powers, others = sp.sift(sp.Mul.make_args(term), lambda factor: isinstance(factor, sp.exp), binary=True)
+    return sp.Mul(*others) * sp.exp(sp.expand_mul(sp.Add(*(power.args[0] for power in powers))))
+
+
+def _rooms(system: System) -> dict[sp.Symbol, Room]:
     moving = {TIME, *system.states}
     rates = {s: collect(e, moving) for s, e in zip(system.states, system.rates, strict=True) if e.has(After)}
     departures = {state: departing(terms) for state, terms in rates.items()}

@@ -41,6 +41,7 @@ _TO_SLOPES = chebyshev.chebvander(_NODES, ORDER - 1) @ chebyshev.chebder(np.eye(
 _TO_POWERS = np.array(
     [np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, ORDER - k)) for k in range(ORDER + 1)]
 ).T
+_TO_SAMPLES = chebyshev.chebvander(chebyshev.chebpts2(2 * ORDER + 1), ORDER)
 _TO_AREA = np.array([[0.0 if k % 2 else 2 / (1 - k * k) for k in range(ORDER + 1)]])
 
 Rows = NDArray[np.intp]
@@ -160,6 +161,9 @@ class _Curves:
 
         # An error only moves arrivals about within their panel, which matters less in a narrow one.
         error = np.abs(np.c_[fall[:, -2:] * alive[:, :1], waiting[:, -2:]]).max(axis=1)
+        # A fit that dips below 0 would make people arrive in negative numbers. It gives way to an even one.
+        dips, mean = _apply(_TO_SAMPLES, density).min(axis=1) < 0, _apply(_TO_AREA, density)[:, 0].clip(0) / 2
+        density[dips], error = mean[dips, None] * np.eye(ORDER + 1)[0], np.maximum(error, mean * dips)
         error *= np.minimum(1, 2 * half / self.scale[runs])
         allowed = np.clip(1e-4 * waiting[:, 0], 10 * NEGLIGIBLE, _TOLERANCE)
         rough = (error > allowed) & (half > 1e-13 * right) & np.isnan(self.faults[runs, 0])

@@ -5,11 +5,13 @@ ordinary Numba code that calls them by address, so each is compiled once for all
 """
 
 from episweep_kernels.steady.census import Findings, Regime
+from episweep_kernels.steady.field import COUNT
 from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.steady.solver import SteadySolver, build_steady_solver
 from episweep_kernels.steady.source import Infection
 
 __all__ = [
+    "COUNT",
     "NEUTRAL",
     "STABLE",
     "UNDECIDED",

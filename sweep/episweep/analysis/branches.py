@@ -93,7 +93,7 @@ def _passes(branch: Branch, face: Face, state: Floats, position: float) -> bool:
 def _mark(face: Face, points: list[Floats]) -> Branch:
     """Insert the points at which eigenvalues cross the imaginary axis."""
     branch = Branch(face, points[:1])
-    for (before, counts), (after, later) in pairwise((point, _counts(face, point)) for point in points):
+    for (before, counts), (after, later) in pairwise((point, face.unstable(point)) for point in points):
         if (later[0] - counts[0]) * (later[1] - counts[1]) > 0:
             for point, kind in _crossings(face, before, after):
                 branch.special[len(branch.points)] = kind
@@ -102,31 +102,33 @@ def _mark(face: Face, points: list[Floats]) -> Branch:
     return branch
 
 
-def _counts(face: Face, point: Floats, rounding: float = 1e-14) -> tuple[int, int]:
-    """Of the eigenvalues that are on the right, and of those that may be."""
-    spectrum = face.spectrum(point)
-    margin = rounding * np.abs(spectrum).max(initial=0)
-    return int((spectrum.real > margin).sum()), int((spectrum.real >= -margin).sum())
-
-
 def _crossings(face: Face, start: Floats, end: Floats) -> Iterator[tuple[Floats, str]]:
     """By bisection, one after another: near a Bogdanov–Takens point, a step can hold two."""
-    heading, last = end - start, _counts(face, end, 0)[0]
-    while (unstable := _counts(face, start, 0)[0]) != last:
+    heading, last = end - start, face.unstable(end, exactly=True)[0]
+    while (unstable := face.unstable(start, exactly=True)[0]) != last:
         before, after = start, end
         for _ in range(45):
             try:
                 middle, _ = face.correct((before + after) / 2, heading)
             except Lost:
                 break
-            before, after = (middle, after) if _counts(face, middle, 0)[0] == unstable else (before, middle)
+            before, after = (
+                (middle, after) if face.unstable(middle, exactly=True)[0] == unstable else (before, middle)
+            )
         spectrum = np.r_[face.spectrum(after), face.spectrum(before)]
         critical = spectrum[np.abs(spectrum.real).argmin()]
-        is_real = (_counts(face, after, 0)[0] - unstable) % 2
+        is_real = (face.unstable(after, exactly=True)[0] - unstable) % 2
         if abs(critical.real) > 1e-8 * np.abs(np.r_[face.spectrum(start), face.spectrum(end)]).max():
             yield before, "fold" if is_real else "kink"  # The eigenvalues jump, at a min or a max.
         elif critical.imag:
-            yield after, "hopf"
+            # With delays, a state that infection can invade has roots without end that swing it below 0.
+            solver = steady_solver(face.span.model)
+            is_invaded = (
+                not face.occupied[solver.carriers].all()
+                and min(unstable, face.unstable(after, exactly=True)[0]) > 0
+            )
+            if solver.lagging is None or not is_invaded:
+                yield after, "hopf"
         else:
             yield after, "fold" if (after[-1] - start[-1]) * (end[-1] - after[-1]) < 0 else "transcritical"
         start = after

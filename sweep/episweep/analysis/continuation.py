@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from episweep.analysis.linearisation import Complexes, spectra, tallies
+from episweep.analysis.linearisation import Complexes, count_unstable, spectra, tallies
 from episweep.analysis.threshold import Span
 from episweep.model.runs import steady_solver
 from episweep_kernels.system import Flags, Floats
@@ -65,6 +65,10 @@ class Face:
         run = self.span.runs(parameter_at(self.span, point[-1]))
         roots = spectra(run, self.state(point)[None], self.weights[None], least=0)[0]
         return roots[~np.isnan(roots)]
+
+    def unstable(self, point: Floats, exactly: bool = False) -> tuple[float, float]:
+        run = self.span.runs(parameter_at(self.span, point[-1]))
+        return count_unstable(run, self.state(point), self.weights, exactly)
 
     def correct(self, point: Floats, heading: Floats, leash: float = 0.3) -> tuple[Floats, Floats]:
         """The point of the branch across `heading` from this one, and the branch's direction there."""

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from episweep.analysis.linearisation import free_states, growth, routh_hurwitz, spectra, tallies
+from episweep.design.design import Design
 from episweep.engine.outputs import Kind, attributes, labels
-from episweep.engine.plan import check_model
+from episweep.engine.plan import check_model, warn_of_doubts
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
-from episweep.model.waits import COUNT_THEM, UNCOUNTED, sealed_states, warn_of_stranded
+from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep_kernels.steady import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.system import Flags, Floats, Statuses
 
@@ -33,9 +34,7 @@ def equilibria(model: Model) -> xr.Dataset:
     laws, _ = steady_solver(model).examine(run.parameters, run.initial, run.initial)
     size = int(free_states(laws, tallies(model)).sum())
     found = examine(run.repeated(len(states)), states, size)
-    for state in sealed_states(model.system):
-        if model.initial[state] > 0:
-            warn_of_stranded(state)
+    warn_of_doubts(model, Design(), is_steady=True)
     variables = found.variables("equilibrium") | {
         "verdict": (
             "equilibrium",

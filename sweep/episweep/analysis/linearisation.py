@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from episweep.model.model import Model
 from episweep.model.runs import Runs, steady_solver
+from episweep_kernels.steady import COUNT
 from episweep_kernels.system import Flags, Floats
 
 Complexes = NDArray[np.complex128]
@@ -34,10 +35,23 @@ def spectra(runs: Runs, states: Floats, weights: Floats, least: int) -> list[Com
     """
     solver, counting = steady_solver(runs.model), tallies(runs.model)
     if solver.lagging is not None:
-        held = np.where(counting[:, None], np.eye(len(counting)), np.where(counting, 0.0, weights))
-        return solver.lagging.spectra(runs.parameters, states, held, least)
+        return solver.lagging.spectra(runs.parameters, states, _holding(weights, counting), least)
     jacobians = solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
     return [_eigenvalues(j, w, counting) for j, w in zip(jacobians, weights, strict=True)]
+
+
+def count_unstable(run: Runs, state: Floats, weights: Floats, exactly: bool) -> tuple[float, float]:
+    """The eigenvalues that are on the right, and those that rounding may hide there, unless `exactly`."""
+    if (lagging := steady_solver(run.model).lagging) is not None:  # Counting is far quicker than locating.
+        ask = next(lagging.counters(run.parameters, state[None], _holding(weights[None], tallies(run.model))))
+        return ask(0.0, 1e-3 if exactly else 1.0)[COUNT], ask(0.0, 1e-3 if exactly else -1.0)[COUNT]
+    (spectrum,) = spectra(run, state[None], weights[None], 0)
+    margin = 0.0 if exactly else 1e-14 * np.abs(spectrum).max(initial=0)
+    return (spectrum.real > margin).sum(), (spectrum.real >= -margin).sum()
+
+
+def _holding(weights: Floats, tallies: Flags) -> Floats:
+    return np.where(tallies[:, None], np.eye(len(tallies)), np.where(tallies, 0.0, weights))
 
 
 def _eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:

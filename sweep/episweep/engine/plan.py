@@ -1,22 +1,21 @@
 """A checked sweep, ready to run. All bad input is refused here, before any work."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from episweep.design.design import Axis, Column, Design
 from episweep.design.sampling import Sampled
 from episweep.engine.outputs import Kind, Output, expressions, read_outputs
 from episweep.engine.solver import Solver, read_times
-from episweep.errors import InputError, under
+from episweep.errors import InputError, RunWarning, under
 from episweep.model.infection import check_disease_free, check_infection
 from episweep.model.inputs import Input
 from episweep.model.model import Model
 from episweep.model.names import written
 from episweep.model.runs import Runs
-from episweep.model.waits import check_waits, constants, sealed_states, warn_of_stranded
+from episweep.model.waits import check_waits, constants, doubts
 from episweep_kernels.delays.terms import Delayed
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_kernels.system import TIME
@@ -61,7 +60,7 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
     timing = _timing(model, wanted, times, solver)
-    _check_stranded(model, design)
+    warn_of_doubts(model, design, any(output.kind.is_steady for output in wanted))
     return Plan(model, design, wanted, timing)
 
 
@@ -112,13 +111,13 @@ def _check_followers(plan: Plan, followers: list[str]) -> None:
         check_waits(terms if waits_vary else (), values)
 
 
-def _check_stranded(model: Model, design: Design) -> None:
-    for state in sealed_states(model.system):
-        plan, name = Plan(model, design, (), None), model.initial_name(state)
-        varies = name in (varied := set(plan.varied(0, 1))) | set(model.inputs.followers(varied))
-        starts = range(0, design.runs if varies else 1, _CHECKED_AT_ONCE)
-        if any(np.any(plan.runs(i, min(i + _CHECKED_AT_ONCE, design.runs)).values[name] > 0) for i in starts):
-            warn_of_stranded(state)
+def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
+    plan, found = Plan(model, design, (), None), dict[str, str]()
+    for start in range(0, design.runs if model.delayed_terms else 0, _CHECKED_AT_ONCE):
+        runs = plan.runs(start, min(start + _CHECKED_AT_ONCE, design.runs))
+        found |= doubts(model.system, runs.at(runs.initial), is_steady)
+    for text in found.values():
+        warnings.warn(text, RunWarning, stacklevel=4)
 
 
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:

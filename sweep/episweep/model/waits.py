@@ -1,16 +1,16 @@
 """What the values in a model's delayed terms must satisfy, and who would never come out of a wait."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Set
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from episweep.errors import InputError, RunWarning
+from episweep.errors import InputError
 from episweep.model.names import written
 from episweep_kernels.calculus import Step
-from episweep_kernels.delays.rest import collect, departing
+from episweep_kernels.delays.rest import at_rest, collect, departing, waiting_rooms
 from episweep_kernels.delays.tables import ROUNDING, tabulate
 from episweep_kernels.delays.terms import AGE, After, Delayed, Exponential, Gamma, Survival
 from episweep_kernels.evaluation import evaluate
@@ -83,6 +83,7 @@ def _check_survival(wait: Survival, loss: sp.Expr, values: Values) -> None:
         raise refuse(run, f"increases from age {ages[0]:g} to {ages[1]:g}", falling)
 
 
+@lru_cache(maxsize=64)
 def sealed_states(system: System) -> list[str]:
     """Those that only `after` moves people on from. It moves only those who flowed in after the start."""
     moving = {TIME, *system.states}
@@ -102,11 +103,24 @@ def _is_sealed(
     return bool(entered) and (only_losses or not leads_on)
 
 
-def warn_of_stranded(state: str) -> None:
-    warnings.warn(
-        f"{state} starts above zero, but is emptied only through `after`, which passes on just what flows in "
-        f"after the start: those who start in {state} never progress. Start {state} at 0, and seed the "
-        "infection in another compartment or with a pulse in the flow.",
-        RunWarning,
-        stacklevel=5,
-    )
+def doubts(system: System, values: Values, is_steady: bool) -> dict[str, str]:
+    """A warning for each state whose start does not fit its wait, in any run. `values` has the states too."""
+    found = {
+        state: f"{state} starts above zero, but is emptied only through `after`, which passes on just what "
+        f"flows in after the start: those who start in {state} never progress. Start {state} at 0, and bring "
+        "them in through another compartment, or with a pulse in the flow."
+        for state in sealed_states(system)
+        if np.any(values[state] > 0)
+    }
+    size = reduce(np.maximum, (np.abs(values[state.name]) for state in system.states))
+    for state, room in waiting_rooms(system).items() if is_steady else ():
+        surplus = evaluate(at_rest(system, room.surplus(state)), values)
+        if np.any((np.abs(surplus) > 1e-9 * size) & (evaluate(room.loss, values) == 0)):
+            opening = found.get(state.name) or (
+                f"{state} does not start with the {written(state - room.surplus(state))} that its `lag` "
+                "says are waiting, and without losses it keeps the difference for ever."
+            )
+            found[state.name] = (
+                f"{opening} R0 and the equilibria are those of a start without that difference."
+            )
+    return found

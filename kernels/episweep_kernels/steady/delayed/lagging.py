@@ -1,8 +1,9 @@
 """Sets a delayed system up for the steady-state solver."""
 
 import ctypes
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -15,7 +16,7 @@ from episweep_kernels.evaluation import evaluate
 from episweep_kernels.steady.delayed.linearisation import Linearisation
 from episweep_kernels.steady.delayed.roots import rightmost_roots
 from episweep_kernels.steady.delayed.transforms import Complexes
-from episweep_kernels.steady.field import LINE, QUERY, Delays
+from episweep_kernels.steady.field import LINE, MARGINS, QUERY, Delays
 from episweep_kernels.steady.source import Infection, cells_source
 from episweep_kernels.system import Floats, System
 from episweep_kernels.templating import render
@@ -56,20 +57,23 @@ class Lagging:
 
     def spectra(self, parameters: Floats, states: Floats, weights: Floats, least: int) -> list[Complexes]:
         """Each run's `rightmost_roots` at its state, under its `Laws.weights`."""
+        return [rightmost_roots(ask, least) for ask in self.counters(parameters, states, weights)]
+
+    def counters(
+        self, parameters: Floats, states: Floats, weights: Floats
+    ) -> Iterator[Callable[..., Floats]]:
+        """For each run in turn, a function from LINE and MARGINS to the answered `Delays.query`."""
         delays, parameters = self.prepare(parameters)
         fill, count = load(self._source).fill.ctypes, load(self._counter).count.ctypes
-        spectra = []
+
+        def ask(arguments: list[object], line: float, margins: float = 0.0) -> Floats:
+            delays.query[[LINE, MARGINS]] = line, margins
+            count(*arguments)
+            return delays.query
+
         for run, state, laws in zip(parameters, states, weights, strict=True):
             fill(*map(_pointer, (state, run, delays.cells)))
-            arguments = list(map(_pointer, (delays.query, delays.cells, laws, delays.tables)))
-
-            def ask(line: float, arguments: list[object] = arguments) -> Floats:
-                delays.query[LINE] = line
-                count(*arguments)
-                return delays.query
-
-            spectra.append(rightmost_roots(ask, least))
-        return spectra
+            yield partial(ask, list(map(_pointer, (delays.query, delays.cells, laws, delays.tables))))
 
     def _plain(self, expressions: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
         return tuple(e.xreplace(self._derived) for e in expressions)

@@ -23,8 +23,9 @@ class Linearisation:
     sizes: tuple[int, int, int]
     """The numbers of states, of delayed terms, and of parts."""
     cells: tuple[sp.Expr, ...]
-    """The slopes of the rates and then the signals, by the states and then the terms; the parts; for each
-    term, whether anyone is on the way in it; for each state, whether it is a waiting room without losses."""
+    """The slopes of the rates and then the signals, by the states and then the terms; the parts; each term's
+    signal, and then whether it is a lag; whether each state is a waiting room without losses, and its value.
+    """
     tables: tuple[tuple[sp.Symbol, Wait, sp.Expr], ...]
     """The parameter that says where each one is, and its wait and loss."""
 
@@ -43,12 +44,13 @@ def linearise(system: System) -> Linearisation | None:
     ]
     tables: list[tuple[sp.Symbol, Wait, sp.Expr]] = []
     parts = [cell for j, term in enumerate(terms) for part in _parts(term, tables) for cell in (j, *part)]
-    busy = [1 if isinstance(term, Lag) else at_rest(system, term.signal) for term in terms]
+    signals = [at_rest(system, term.signal) for term in terms]
+    is_lag = [int(isinstance(term, Lag)) for term in terms]
     rooms = waiting_rooms(system)
     lossless = [Step(0, rooms[state].loss) if state in rooms else 0 for state in system.states]
     return Linearisation(
         (len(system.states), len(terms), len(parts) // PART),
-        tuple(map(sp.S, (*slopes, *parts, *busy, *lossless))),
+        tuple(map(sp.S, (*slopes, *parts, *signals, *is_lag, *lossless, *system.states))),
         tuple(tables),
     )
 

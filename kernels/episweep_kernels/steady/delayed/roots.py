@@ -28,9 +28,12 @@ def rightmost_roots(ask: Callable[[float], Floats], least: int) -> Complexes:
         lows = (high - 0.6133 * max(unit, abs(high)) * 2**k for k in range(_DOUBLINGS))
         if (low := next((line for line in lows if ask(line)[COUNT] > len(roots)), None)) is None:
             break
-        while high - low > 1e-11 * abs(low) + 1e-3 * margin:
-            middle = 0.5 * (low + high)
-            low, high = (middle, high) if ask(middle)[COUNT] > len(roots) else (low, middle)
+        count = ask(low)[COUNT]  # Where it is infinite, there may be no root at all.
+        while high - low > (1e-11 if count < math.inf else 0.02) * abs(low) + 1e-3 * margin:
+            if (between := ask(middle := 0.5 * (low + high))[COUNT]) > len(roots):
+                low, count = middle, min(count, between)
+            else:
+                high = middle
         # A little further left, rounding cannot split a multiple root.
         real, high = 0.5 * (low + high), low - 1e-7 * abs(low) - 1e-2 * margin
         count, frequency = ask(high)[COUNT], ask(low)[FREQUENCY]

@@ -29,6 +29,7 @@ from episweep_kernels.steady.field import (
 from episweep_kernels.system import Floats
 
 _MOST_POINTS = 200_000
+_STRONGEST = 1e10  # So far to the left that a delay magnifies by more, rounding would feign roots.
 _TURN = 0.7  # the most by which the determinant's logarithm may change from one point to the next
 
 
@@ -49,13 +50,16 @@ def count_roots(request: Any, numbers: Any, laws: Any, cells: Any) -> None:
     query = carray(request, QUERY)
     n, m, count = int(query[0]), int(query[1]), int(query[2])
     size = (n + m) ** 2
-    terms, weights, tables = (
-        carray(numbers, size + count * PART + m + n),
-        carray(laws, (n, n)),
-        carray(cells, 2**48),
+    end = size + count * PART
+    terms, weights = carray(numbers, end + 2 * m + 2 * n), carray(laws, (n, n))
+    tables = carray(cells, 2**48)  # of a length that only they know
+    full, parts = carray(numbers, (n + m, n + m)), terms[size:end].reshape(count, PART)
+    signals, is_lag, lossless, x = (
+        terms[end:],
+        terms[end + m :],
+        terms[end + 2 * m :],
+        terms[end + 2 * m + n :],
     )
-    full, parts = carray(numbers, (n + m, n + m)), terms[size : size + count * PART].reshape(count, PART)
-    busy, lossless = terms[size + count * PART :][:m], terms[size + count * PART + m :]
     slopes, factors = _reduce(full, weights), np.empty(m, np.complex128)
     free, forced, span = len(slopes) - m, 0, 0.0
     for i in range(n):  # Without losses, a waiting room keeps any surplus for ever. That is no instability.
@@ -76,7 +80,7 @@ def count_roots(request: Any, numbers: Any, laws: Any, cells: Any) -> None:
     problem = _Problem(slopes, parts, tables, divisors, factors, np.empty(slopes.shape, np.complex128))
     transform(parts, tables, 0.0j, factors)
     poles, query[FREQUENCY] = _poles(parts, line), 0.0
-    if span > 0.0 and _has_false_law(full, weights, factors, busy):
+    if span > 0.0 and _has_false_law(full, weights, factors, (signals, is_lag, x)):
         query[COUNT] = DEPENDS_ON_HISTORY
     elif poles >= BRANCH_CUT:
         query[COUNT] = BRANCH_CUT
@@ -110,9 +114,15 @@ def _is_held(weights: Floats, i: int) -> bool:
 
 
 @allocating
-def _has_false_law(full: Floats, weights: Floats, factors: Complexes, busy: Floats) -> bool:
-    """Whether a total is conserved only once the delays are taken out: it omits some who are on their way."""
-    n, size = len(weights), len(full)
+def _has_false_law(
+    full: Floats, weights: Floats, factors: Complexes, at: tuple[Floats, Floats, Floats]
+) -> bool:
+    """Whether a total is conserved only once the delays are taken out: it omits some who are on their way.
+
+    A lag had some on their way at the start. A total that holds only while the empty states stay so, as
+    without infection, is false if any are on their way now.
+    """
+    n, size, (signals, is_lag, x) = len(weights), len(full), at
     change, gross = np.empty(size), np.empty(size)
     for law in weights:
         for j in range(size):
@@ -121,16 +131,18 @@ def _has_false_law(full: Floats, weights: Floats, factors: Complexes, busy: Floa
                 if law[i] != 0.0:
                     change[j] += law[i] * full[i, j]
                     gross[j] += abs(law[i] * full[i, j])
-        delayed, conserved = False, True
+        now = earlier = False
+        always = while_empty = True
         for j in range(size - 1, -1, -1):
+            moves = not abs(change[j]) <= 1e-9 * gross[j]
             if j < n:
-                conserved &= abs(change[j]) <= 1e-9 * gross[j]
-            elif abs(change[j]) > 1e-9 * gross[j]:
-                delayed |= busy[j - n] != 0.0
+                always, while_empty = always and not moves, while_empty and not (moves and x[j] != 0.0)
+            elif moves:
+                now, earlier = now or signals[j - n] != 0.0, earlier or is_lag[j - n] != 0.0
                 for k in range(j):
                     change[k] += change[j] * factors[j - n].real * full[j, k]
                     gross[k] += abs(change[j] * factors[j - n].real * full[j, k])
-        if delayed and conserved:
+        if (now and while_empty) or (earlier and always):
             return True
     return False
 
@@ -155,7 +167,7 @@ def _wind(
     """
     end = _beyond_all_roots(problem, line)
     if not end < math.inf:
-        return (math.inf if line < -unit else math.nan), 0.0
+        return (math.inf if line < -0.01 * unit else math.nan), 0.0
     frequency, step, phase, closest, sharpest = 0.0, 0.0, 0.0, 0.0, 0.0
     whole = plain = 0.0j
     was_quiet = False
@@ -198,6 +210,8 @@ def _beyond_all_roots(problem: _Problem, line: float) -> float:
         for j in range(len(slopes) if i < free else i):
             row += abs(slopes[i, j]) * (1.0 if j < free else factors[j - free].real)
         if i >= free:
+            if abs(factors[i - free]) > _STRONGEST:
+                return math.inf
             factors[i - free] = abs(factors[i - free]) * row
         else:
             norm += row

@@ -7,7 +7,7 @@ import numpy as np
 from episweep_kernels.jit import allocating, spliced
 from episweep_kernels.steady.conservation import Laws, find_laws, hold, hold_tallies, restore_totals
 from episweep_kernels.steady.field import INFECTED, TALLY, Field, evaluate_limit
-from episweep_kernels.steady.hurwitz import UNSTABLE
+from episweep_kernels.steady.hurwitz import UNDECIDED, UNSTABLE
 from episweep_kernels.steady.search.relaxation import relax
 from episweep_kernels.steady.stability import stability
 from episweep_kernels.system import Flags, Floats
@@ -35,13 +35,16 @@ def settle_uninfected(field: Field, x: Floats, given: Floats) -> bool:
     """
     laws = find_laws(field, x, INFECTED)
     hold_tallies(field, laws, x)
+    is_given = False
     for i in range(len(x)):
         if not math.isnan(given[i]):
             hold(laws, i, given[i])
+            is_given = True
     if not relax(field, laws, x):
         return False
     evaluate_limit(field, x)
-    return stability(field, laws, x) != UNSTABLE
+    verdict = stability(field, laws, x)
+    return verdict != UNSTABLE and (verdict != UNDECIDED or is_given)
 
 
 @allocating

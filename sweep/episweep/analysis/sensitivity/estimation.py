@@ -62,7 +62,9 @@ def _error(method: Method, found: dict[str, Floats], nested: dict[str, Floats]) 
 
 def _is_constant(y: Floats, dust: float) -> bool:
     low, high = y.min(), y.max()
-    return bool(high - low <= _ROUNDING * max(-low, high) or -dust < low < 0 < high < dust)
+    return bool(
+        high - low <= _ROUNDING * max(-low, high) or (low < 0 < high and 1e-6 * dust < high - low < dust)
+    )
 
 
 def _estimate(method: Method, sample: Sample, y: Floats, dust: float, intervals: bool) -> dict[str, Floats]:
