@@ -3,13 +3,14 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typeconv import Conversion
-from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 DOUBLE = ir.DoubleType()
 
@@ -70,6 +71,21 @@ def llvm_function(builder: Any, name: str, values: Sequence[Any], suffix: str = 
     )
 
 
+def typed(function: Any, signature: Callable[..., Any]) -> None:
+    """Extend `function` to the types that `signature` gives one for.
+
+    Numba tries the CPU's own templates first. Were these generic, it would try dozens of its own on every
+    operator before them, and take a third longer to compile a kernel.
+    """
+
+    @infer_global(function)
+    class Template(AbstractTemplate):
+        metadata: ClassVar = {"target": "cpu"}
+
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            return signature(*kinds)
+
+
 def _define(
     function: Any, arity: int, takes: type[_Lanes], gives: type[_Lanes], emit: Callable[..., Any]
 ) -> None:
@@ -89,7 +105,7 @@ def _define(
             *(context.cast(builder, v, k, common) for v, k in zip(values, signature.args, strict=True)),
         )
 
-    type_callable(function)(lambda _: (lambda a: result(a)) if arity == 1 else (lambda a, b: result(a, b)))
+    typed(function, lambda *kinds: (found := result(*kinds)) and found(*kinds))
     for pattern in (
         [(takes,)] if arity == 1 else [(takes, takes), (takes, takes.scalar), (takes.scalar, takes)]
     ):
@@ -134,9 +150,7 @@ def fused(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     )
 
 
-@type_callable(operator.pow)
-def _type_whole_power(context: Any) -> Any:
-    return lambda a, b: a if isinstance(a, Vector) and isinstance(b, types.Integer) else None
+typed(operator.pow, lambda a, b: a(a, b) if isinstance(a, Vector) and isinstance(b, types.Integer) else None)
 
 
 @lower_builtin(operator.pow, Vector, types.Integer)

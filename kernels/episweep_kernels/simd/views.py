@@ -6,10 +6,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from episweep_kernels.simd.vectors import DOUBLE, Vector, llvm_function
+from episweep_kernels.simd.vectors import DOUBLE, Vector, llvm_function, typed
 
 
 class View(types.Type):
@@ -89,16 +88,8 @@ def _address(builder: Any, kind: View, pointer: Any, row: Any) -> Any:
     return builder.bitcast(_start(builder, kind, pointer, row), content.as_pointer())
 
 
-@infer_global(operator.getitem)
-class _Get(AbstractTemplate):
-    def generic(self, kinds: Any, keywords: Any) -> Any:
-        return kinds[0].row(kinds[0], types.intp) if isinstance(kinds[0], View) else None
-
-
-@infer_global(operator.setitem)
-class _Set(AbstractTemplate):
-    def generic(self, kinds: Any, keywords: Any) -> Any:
-        return types.none(kinds[0], types.intp, kinds[0].row) if isinstance(kinds[0], View) else None
+typed(operator.getitem, lambda w, i: w.row(w, types.intp) if isinstance(w, View) else None)
+typed(operator.setitem, lambda w, i, x: types.none(w, types.intp, w.row) if isinstance(w, View) else None)
 
 
 @lower_builtin(operator.getitem, View, types.Integer)
