@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: study studies test lint bench
+.PHONY: study studies test lint slurm bench
 
 study: $(READY)
 	$(BIN)/episweep run studies/tuberculosis.toml --out results/tuberculosis
@@ -19,6 +19,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+slurm: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[cluster]"
+	tests/slurm/run
+
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/integration.py
@@ -27,6 +31,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/equilibria.py
 	$(BIN)/python benchmarks/sensitivity.py
+	$(BIN)/python benchmarks/streaming.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -162,3 +162,11 @@ def settle(rates, parameters, start, duration):
         rtol=1e-9,
         atol=1e-14 * size,
     ).y[:, -1]
+
+
+DECAY = es.Model(
+    "X' = -k*X",
+    {"k": "1/life", "life": {"value": 2, "min": 0, "max": 100, "unit": "days", "doc": "mean life"}, "N": 10},
+    {"X": {"value": "N - 1", "unit": "person", "doc": "alive"}},
+    time_unit="days",
+)

@@ -6,14 +6,18 @@ import gc
 import io
 import logging
 import os
+import re
+import signal
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from episweep.errors import InputError
 from episweep.version import __version__
+
+_log = logging.getLogger(__name__)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,6 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if arguments is None:  # The process is ours. Collecting garbage takes a fifth of a short run.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # how a batch system ends a job
+        # No file has two writers, and HDF5 refuses to open one where the file system cannot lock it.
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     if isinstance(sys.stdout, io.TextIOWrapper):  # Greek letters must not end a job under an ASCII locale.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -33,10 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError) as error:
-        print(f"episweep: {error}", file=sys.stderr)
+        print(f"episweep: {error}{options.resumption}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("episweep: interrupted; finished sweeps are kept", file=sys.stderr)
+        print(f"episweep: interrupted{options.resumption}", file=sys.stderr)
         return 1
     return 0
 
@@ -48,6 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"episweep {__version__}")
+    parser.set_defaults(resumption="")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     run = commands.add_parser("run", help="run a study file", allow_abbrev=False)
@@ -57,10 +65,16 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="where to write (default: results/<study's name>)"
     )
-    run.add_argument("--workers", type=int, metavar="N", help="threads (default: all that may be used)")
-    run.add_argument("--overwrite", action="store_true", help="compute afresh, replacing whatever is there")
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="threads (default: all that may be used)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
+    run.add_argument("--shard", type=_shard, metavar="K/N", help="compute only share K of N, for a job array")
+    run.add_argument(
+        "--dry-run", action="store_true", help="only check the study, and estimate its size and time"
+    )
+    run.add_argument("--overwrite", action="store_true", help="replace whatever results are there")
     run.add_argument("--no-report", action="store_true", help="write no figures and no report.html")
-    run.set_defaults(action=_run)
+    run.set_defaults(action=_run, resumption="\nFinished chunks are kept, and the same command carries on.")
 
     show = commands.add_parser("show", help="analyse a model at its own values", allow_abbrev=False)
     show.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
@@ -82,14 +96,36 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
-    from episweep.study.running import run_study
+    from episweep.engine.scheduling import Workers, read_threads
+    from episweep.study.running import StudyRun
 
-    folder = options.out or Path("results", options.study.stem)
-    for findings in run_study(
-        options.study, folder, options.workers, options.overwrite, not options.no_report
-    ):
+    folder, threads = options.out or Path("results", options.study.stem), read_threads(options.workers)
+    study = StudyRun(options.study, folder, options.overwrite)
+    if options.dry_run:
+        for line in study.forecast(threads.count, options.shard):
+            print(line, flush=True)
+        return
+    with ExitStack() as stack:
+        workers: Workers = threads
+        if options.scheduler is not None:
+            from episweep.engine.cluster import connect
+
+            workers = stack.enter_context(connect(options.scheduler))
+        if options.shard:
+            study.compute_share(workers, options.shard)
+            _log.info("share %d of %d is done; a run without --shard gathers them all", *options.shard)
+            return
+        study.compute(workers)
+    for findings in study.analyse(not options.no_report):
         print(findings, end="\n\n", flush=True)
-    logging.getLogger(__name__).info("wrote %s", folder / ("" if options.no_report else "report.html"))
+    _log.info("wrote %s", folder / ("" if options.no_report else "report.html"))
+
+
+def _shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", text.strip())
+    if not (found and 1 <= int(found[1]) <= int(found[2])):
+        raise argparse.ArgumentTypeError(f"cannot take {text!r}; write K/N with K from 1 to N, as in 3/10")
+    return int(found[1]), int(found[2])
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:

@@ -1,8 +1,10 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from SALib.sample import fast_sampler
 from SALib.sample import sobol as salib
 
 import episweep as es
@@ -37,6 +39,42 @@ def test_sobol_samples_are_salibs(seed, second_order):
     }
     expected = salib.sample(problem, 16, calc_second_order=second_order, seed=seed)
     np.testing.assert_allclose(rows(es.sobol(distributions, 16, seed, second_order)), expected, rtol=1e-13)
+
+
+UNIT = dict.fromkeys("abcde", es.uniform(0, 1))
+CUBE = {"num_vars": 5, "names": list(UNIT), "bounds": [[0, 1]] * 5}
+
+
+@pytest.mark.parametrize(
+    ("make", "direct", "n"),
+    [
+        (es.sobol, partial(salib.sample, calc_second_order=False), 2**14),
+        (es.fast, fast_sampler.sample, 20_001),
+    ],
+)
+def test_samples_drawn_in_batches_are_salibs(make, direct, n):
+    np.testing.assert_allclose(rows(make(UNIT, n, seed=3)), direct(dict(CUBE), n, seed=3), atol=1e-12)
+
+
+def test_batches_of_walks_do_not_repeat():
+    starts = rows(es.shapley(UNIT, 20_000))[::6]
+    assert len(np.unique(starts[:, 0])) == 20_000
+
+
+@pytest.mark.parametrize("n", [2, 3, 10, 97, 70_001])
+def test_a_latin_hypercube_has_one_run_in_each_stratum(n):
+    design = es.lhs(UNIT, n, seed=n)
+    np.testing.assert_array_equal(np.sort(rows(design), axis=0) * n // 1, np.c_[(np.arange(n),) * 5])
+    np.testing.assert_array_equal(
+        rows(es.grid(z=[0, 1]) * design, n - 1, n + 1)[:, 1:], rows(design)[[-1, 0]]
+    )
+
+
+@pytest.mark.parametrize("n", [12, 500])
+def test_its_columns_are_as_independent_as_random_shuffles(n):
+    pairs = np.triu_indices(5, 1)
+    chance = [np.corrcoef(rows(es.lhs(UNIT, n, seed)).T)[pairs] for seed in range(200)]
+    assert np.mean(np.square(chance)) * (n - 1) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from SALib.sample import fast_sampler, latin, morris, shapley, sobol
+from SALib.sample import fast_sampler, morris, shapley, sobol
 from scipy import stats
 
 import episweep as es
@@ -58,7 +58,6 @@ def test_within_leaves_out_what_is_zero_or_follows_a_formula():
 @pytest.mark.parametrize(
     ("make", "draw"),
     [
-        (es.lhs, latin.sample),
         (es.morris, morris.sample),
         (es.fast, fast_sampler.sample),
         (es.shapley, shapley.sample),

@@ -13,14 +13,9 @@ import xarray as xr
 
 import episweep as es
 from episweep.engine.job import Job
-from episweep.engine.scheduling import read_workers
+from episweep.engine.scheduling import read_threads
+from textbook import DECAY
 
-DECAY = es.Model(
-    "X' = -k*X",
-    {"k": "1/life", "life": {"value": 2, "min": 0, "max": 100, "unit": "days", "doc": "mean life"}, "N": 10},
-    {"X": {"value": "N - 1", "unit": "person", "doc": "alive"}},
-    time_unit="days",
-)
 OUTPUTS = ["X", "X_final", "X_integral", "X_peak_time"]
 TIMES = [1, 2, 4]
 
@@ -124,7 +119,7 @@ def test_workers_follow_the_cpu_affinity():
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(allowed)})
     try:
-        assert read_workers(None) == 1
+        assert read_threads(None).count == 1
     finally:
         os.sched_setaffinity(0, allowed)
 

@@ -7,11 +7,12 @@ import xarray as xr
 from episweep import checks
 from episweep.analysis.derivatives import Derivatives
 from episweep.design.design import Design
+from episweep.engine.budget import fitting_in_memory
 from episweep.engine.job import Arrays, Job, steady_status
 from episweep.engine.outputs import Kind, Output, labels, read_outputs
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.results import build_dataset, warn_of_failures
-from episweep.engine.scheduling import execute, read_workers
+from episweep.engine.scheduling import read_threads
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError
 from episweep.model.model import Model
@@ -53,7 +54,8 @@ def elasticities(
     if design is None and plan.of_kind(Kind.R0):
         own_r0(model)
 
-    result = build_dataset(plan, execute(job, read_workers(workers), label="elasticities"), _DIMENSION)
+    with fitting_in_memory(job, "take them at fewer points at a time"):
+        result = build_dataset(plan, read_threads(workers).compute(job, "elasticities"), _DIMENSION)
     result.coords[_DIMENSION] = (_DIMENSION, spelled, labels("parameter", ""))
     for output in plan.outputs:
         result[output.name].attrs = labels(f"elasticity of the {output.attributes['long_name']}", "1")

@@ -48,6 +48,10 @@ class Design:
             raise InputError(f"the design varies {repeated[0]!r} twice", "keep one of them")
         if len(set(self.dimensions)) < len(self.axes):
             raise InputError(f"only one part of a design can lie along {RUN!r}", "cross it with a grid")
+        if self.runs >= 2**62:
+            raise InputError(
+                f"the design has 10^{math.log10(self.runs):.0f} runs", "sample it, with sobol or lhs"
+            )
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,6 +68,11 @@ class Design:
     @property
     def runs(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def along_run(self) -> tuple[Axis, ...]:
+        """The axis that is no part of a grid, if there is one."""
+        return tuple(axis for axis in self.axes if axis.describe()["kind"] != "grid")
 
     def values(self, start: int, stop: int) -> dict[str, Column]:
         """The varied values of runs `start` to `stop`, counted with the last axis running fastest."""

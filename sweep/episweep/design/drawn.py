@@ -1,37 +1,103 @@
-"""The designs that SALib draws whole: on the unit cube, and then through each distribution's quantiles."""
+"""The designs that are drawn on the unit cube, and then go through each distribution's quantiles."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from episweep import checks
-from episweep.design.design import Column, Design, Positions, summarise
+from episweep.design.design import Column, Design
 from episweep.design.sampling import Groups, Request, Sampled, read_request
 from episweep.errors import InputError, under
 
+_ROUNDS = 3
+
 
 class Drawn(Sampled):
-    def __init__(
-        self, request: Request, sampler: str, options: dict[str, int], tail: float, **details: Any
-    ) -> None:
-        """`tail` is the share that is left out at an end where a distribution has no bound."""
-        draw = import_module(f"SALib.sample.{sampler}").sample
-        shares, self._columns = draw(request.problem, request.n, seed=request.seed, **options), {}
-        for (name, distribution), column in zip(request.distributions.items(), shares.T, strict=True):
-            first, last = (tail * math.isinf(end) for end in distribution.support)
-            values = distribution.quantile(first + column.clip(0, 1) * (1 - first - last))
-            self._columns[name] = checks.series(values.clip(*distribution.support), name)
-        digests = {name: summarise(column)["sha256"] for name, column in self._columns.items()}
-        super().__init__(request, len(shares), **details, sha256=digests)
+    @property
+    def tail(self) -> float:
+        """The share that is left out at an end where a distribution has no bound."""
+        return 0.025 if self.request.kind == "morris" else 1e-15
 
-    def values(self, positions: Positions) -> dict[str, Column]:
-        return {name: column[positions] for name, column in self._columns.items()}
+    @abstractmethod
+    def shares(self, runs: range, seed: list[int]) -> Column:
+        """A batch on the unit cube, with a row for each parameter."""
+
+    def draw(self, runs: range) -> list[Column]:
+        columns, seed = [], [self.request.seed, runs.start]
+        for distribution, shares in zip(
+            self.request.distributions.values(), self.shares(runs, seed), strict=True
+        ):
+            first, last = (self.tail * math.isinf(end) for end in distribution.support)
+            values = distribution.quantile(first + shares.clip(0, 1) * (1 - first - last))
+            columns.append(values.clip(*distribution.support))
+        return columns
+
+
+class Walks(Drawn):
+    """SALib's independent walks, which change one parameter or group at a time."""
+
+    def __init__(self, request: Request, **details: int) -> None:
+        self._options = {"num_levels": details["levels"]} if details else {}
+        self._length = len(set(request.groups)) + 1
+        super().__init__(request, request.n, self._length, **details)
+
+    def shares(self, runs: range, seed: list[int]) -> Column:
+        sample = import_module(f"SALib.sample.{self.request.kind}").sample
+        return sample(self.request.problem, len(runs) // self._length, seed=seed, **self._options).T
+
+
+class Hypercube(Drawn):
+    """Each parameter's strata are shuffled by a Feistel network, which needs no list of them all."""
+
+    def __init__(self, request: Request) -> None:
+        generator, self._side = np.random.default_rng([request.seed, 0, 1]), math.isqrt(request.n - 1) + 1
+        shape = len(request.groups), 2 * _ROUNDS, self._side
+        self._keys = generator.integers(self._side, size=shape, dtype=np.uint16)
+        super().__init__(request, request.n, 1)
+
+    def shares(self, runs: range, seed: list[int]) -> Column:
+        places = np.arange(runs.start, runs.stop, dtype=np.uint32)
+        strata = np.array([self._shuffled(places, keys) for keys in self._keys])
+        return (strata + np.random.default_rng(seed).random(strata.shape)) / self.size
+
+    def _shuffled(self, places: Any, keys: Any) -> Any:
+        left, right = np.divmod(places, self._side)
+        for key in keys:
+            left, right = right, (left + key.take(right)) % self._side
+        places = left * self._side + right
+        if (outside := places >= self.size).any():  # The square has a few more places than there are runs.
+            places[outside] = self._shuffled(places[outside], keys)
+        return places
+
+
+class Curves(Drawn):
+    """The runs of `SALib.sample.fast_sampler`: on curve i, parameter i has the highest frequency."""
+
+    def __init__(self, request: Request, harmonics: int) -> None:
+        count, highest = len(request.groups), (request.n - 1) // (2 * harmonics)
+        most = highest // (2 * harmonics)
+        others = (
+            np.floor(np.linspace(1, most, count - 1))
+            if most >= count - 1
+            else np.arange(count - 1) % most + 1
+        )
+        self._frequencies = np.transpose([np.insert(others, i, highest) for i in range(count)])
+        self._phases = 2 * np.pi * np.random.default_rng(request.seed).random(count)
+        super().__init__(request, request.n * count, 1, harmonics=harmonics)
+
+    def shares(self, runs: range, seed: list[int]) -> Column:
+        curve, step = np.divmod(np.arange(runs.start, runs.stop), self.request.n)
+        angles = self._frequencies[:, curve] * (2 * np.pi / self.request.n * step) + self._phases[curve]
+        return 0.5 + np.arcsin(np.sin(angles)) / np.pi
 
 
 def lhs(distributions: Mapping[str, Any], n: int, seed: int = 0) -> Design:
     """A Latin hypercube of n runs: for PRCC, delta or PAWN, and for the spread of the outputs."""
-    return Design((Drawn(read_request("lhs", distributions, n, seed), "latin", {}, tail=1e-15),))
+    return Design((Hypercube(read_request("lhs", distributions, n, seed)),))
 
 
 def morris(
@@ -45,7 +111,7 @@ def morris(
     with under("levels"):
         if (levels := checks.whole(levels, "levels", least=2)) % 2:
             raise InputError(f"levels is {levels}", "an odd number would bias the sample")
-    return Design((Drawn(request, "morris", {"num_levels": levels}, tail=0.025, levels=levels),))
+    return Design((Walks(request, levels=levels),))
 
 
 def fast(distributions: Mapping[str, Any], n: int, seed: int = 0, harmonics: int = 4) -> Design:
@@ -58,9 +124,9 @@ def fast(distributions: Mapping[str, Any], n: int, seed: int = 0, harmonics: int
             raise InputError(
                 f"n = {n} cannot resolve {harmonics} harmonics", f"it must be above {4 * harmonics**2}"
             )
-    return Design((Drawn(request, "fast_sampler", {"M": harmonics}, tail=1e-15, harmonics=harmonics),))
+    return Design((Curves(request, harmonics),))
 
 
 def shapley(distributions: Mapping[str, Any], n: int, seed: int = 0) -> Design:
     """n·(d + 1) runs for the Shapley effects of d parameters."""
-    return Design((Drawn(read_request("shapley", distributions, n, seed), "shapley", {}, tail=1e-15),))
+    return Design((Walks(read_request("shapley", distributions, n, seed)),))

@@ -1,15 +1,22 @@
 """What all sampled designs are given: distributions, groups of them, a size and a seed."""
 
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from episweep import checks
-from episweep.design.design import RUN, Axis
+from episweep.design.design import RUN, Axis, Column, Positions
 from episweep.design.distributions import Distribution, as_distribution
 from episweep.errors import InputError, under
 
 Groups = Mapping[str, Iterable[str]]
+
+_BATCH = 2**18  # numbers, at most. Another size would change what a seed draws.
 
 
 @dataclass(frozen=True)
@@ -35,23 +42,60 @@ def problem(groups: list[str]) -> dict[str, Any]:
 
 
 class Sampled(Axis):
+    """Drawn a batch at a time, so that no sample is ever whole in memory.
+
+    A block is the runs that an estimator uses together, and a batch holds a power of 2 of them.
+    """
+
     dimension = RUN
 
-    def __init__(self, request: Request, size: int, **details: Any) -> None:
-        self.names, self.size, self._distributions = tuple(request.distributions), size, request.distributions
+    def __init__(self, request: Request, blocks: int, block_length: int, **details: Any) -> None:
+        self.request, self.names, self.size = request, tuple(request.distributions), blocks * block_length
+        self.batch_length = block_length << max(
+            0, (_BATCH // (block_length * len(self.names))).bit_length() - 1
+        )
+        first = _batch(self, 0)
         self._description = {
             "kind": request.kind,
             "n": request.n,
             "seed": request.seed,
             **details,
             "vary": {name: d.description for name, d in request.distributions.items()},
+            "fingerprint": {"runs": first.shape[1], "sums": list(map(fingerprint, first))},
         } | ({"groups": request.groups} if request.groups != list(self.names) else {})
 
+    @abstractmethod
+    def draw(self, runs: range) -> list[Column]:
+        """Each parameter's values in one batch."""
+
+    def values(self, positions: Positions) -> dict[str, Column]:
+        runs = np.arange(*positions.indices(self.size)) if isinstance(positions, slice) else positions
+        numbers, table = runs // self.batch_length, np.empty((len(self.names), len(runs)))
+        for start, stop in pairwise([*np.flatnonzero(np.diff(numbers, prepend=-1)), len(runs)]):
+            places = runs[start:stop] - numbers[start] * self.batch_length
+            for row, column in zip(table, _batch(self, int(numbers[start])), strict=True):
+                column.take(places, out=row[start:stop], mode="clip")
+        return dict(zip(self.names, table, strict=True))
+
     def extremes(self, name: str) -> tuple[float, float]:
-        return self._distributions[name].support
+        return self.request.distributions[name].support
 
     def describe(self) -> dict[str, Any]:
         return self._description
+
+
+def fingerprint(values: Column) -> float:
+    """Changes with the values' order; but not, as a digest would, with how one type of CPU rounds them."""
+    return float(f"{np.sum(values * np.sin(np.arange(1, len(values) + 1))):.8g}")
+
+
+@lru_cache(maxsize=16)
+def _batch(axis: Sampled, number: int) -> Column:
+    table = np.array(axis.draw(range(axis.size)[number * axis.batch_length :][: axis.batch_length]), float)
+    for name, is_finite in zip(axis.names, np.isfinite(table).all(axis=1), strict=True):
+        if not is_finite:
+            raise InputError(f"the distribution of {name} gives values that are not finite", "truncate it")
+    return table
 
 
 def read_request(kind: str, distributions: Any, n: Any, seed: Any, groups: Groups | None = None) -> Request:

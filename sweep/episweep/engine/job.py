@@ -1,12 +1,14 @@
 """Computes any range of a plan's runs."""
 
 import math
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from episweep.engine.chunking import GRAIN
 from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan, Timing
 from episweep.model.next_generation import fault
@@ -23,6 +25,10 @@ Arrays = dict[str, NDArray[Any]]
 METHOD = "the method"
 """Among the arrays, each run's index in `METHODS`. No output can have this name."""
 
+# No power of 2: the rows of a batch's parameters would then all compete for the same few lines of cache.
+_MOST_RUNS = 251 * GRAIN
+_MOST_NUMBERS = 2**22
+
 
 class Job:
     """Holds generated source, not machine code: each process that runs it loads the kernels for itself."""
@@ -38,10 +44,36 @@ class Job:
         integrator = self.plan.timing.integrator if self.plan.timing else None
         return [kernel for kernel in (integrator, self.steady) if kernel is not None]
 
+    def compile(self) -> None:
+        for kernel in self.kernels:
+            kernel.compile()
+
     def allocate(self, runs: int) -> Arrays:
         """Room for each output, `status` and `METHOD`, with the runs along the first axis."""
-        arrays: Arrays = {output.name: np.empty((runs, *self.shape(output))) for output in self.plan.outputs}
+        arrays: Arrays = {
+            # The regime is as xarray reads it back from a file: codes, or NaN.
+            output.name: np.empty((runs, *self.shape(output)), "f4" if output.kind is Kind.REGIME else "f8")
+            for output in self.plan.outputs
+        }
         return arrays | {name: np.zeros(runs, np.int8) for name in ("status", METHOD)}
+
+    @cached_property
+    def bytes_per_run(self) -> int:
+        return sum(values.nbytes for values in self.allocate(1).values())
+
+    @cached_property
+    def batch(self) -> int:
+        """The most runs that the kernels are given at once."""
+        return GRAIN * math.ceil(min(_MOST_RUNS, _MOST_NUMBERS / self.numbers_per_run) / GRAIN)
+
+    def compute(self, span: range) -> Arrays:
+        self.fill(span, arrays := self.allocate(len(span)))
+        return arrays
+
+    def fill(self, span: range, into: Arrays) -> None:
+        for first in range(0, len(span), self.batch):
+            runs = span[first : first + self.batch]
+            self.run(runs.start, runs.stop, part(into, range(first, first + len(runs))))
 
     def shape(self, output: Output) -> tuple[int, ...]:
         """Of one run's value."""
@@ -71,7 +103,7 @@ class Job:
         raise fault(run, found.disease_free)
 
     def run(self, start: int, stop: int, into: Arrays) -> None:
-        """Fill the arrays for these runs. A failure to integrate has the last word on `status`."""
+        """Fill the arrays for one batch. A failure to integrate has the last word on `status`."""
         runs = self.plan.runs(start, stop)
         if self.steady is not None:
             self._settle(self.steady, runs, into)
@@ -105,6 +137,10 @@ class Job:
                 into[output.name][:] = values
         np.copyto(into["status"], paths.status, where=paths.status != Status.OK)
         into[METHOD][:] = paths.methods
+
+
+def part(arrays: Arrays, span: range) -> Arrays:
+    return {name: values[span.start : span.stop] for name, values in arrays.items()}
 
 
 def steady_status(steady: Findings, r0: bool, endemic: bool) -> Statuses:

@@ -1,7 +1,7 @@
-"""A checked sweep, ready to run. All bad input is refused here, before any work."""
+"""A checked sweep, ready to run. Bad input is refused here, before any work."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from episweep_kernels.delays.terms import Delayed
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_kernels.system import TIME
 
-_CHECKED_AT_ONCE = 2**16
+_CHECKED_AT_ONCE, _CHECKED_FIRST = 2**16, 2**22  # runs
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Plan:
     outputs: tuple[Output, ...]
     timing: Timing | None
     """None if no output needs integration."""
+    is_checked: bool = True
+    """If not, the design is too large to go through first, and its runs are checked as they come."""
 
     def of_kind(self, *kinds: Kind) -> list[Output]:
         return [output for output in self.outputs if output.kind in kinds]
@@ -45,7 +47,11 @@ class Plan:
         return {self.model.inputs.identify(name): c for name, c in self.design.values(start, stop).items()}
 
     def runs(self, start: int, stop: int) -> Runs:
-        return Runs.of(self.model, self.varied(start, stop))
+        varied = self.varied(start, stop)
+        runs = Runs.of(self.model, varied)
+        if not self.is_checked:
+            _check_followers(runs, set(varied))
+        return runs
 
 
 def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any, solver: Solver) -> Plan:
@@ -59,9 +65,9 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
         wanted = read_outputs(model, outputs)
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
-    timing = _timing(model, wanted, times, solver)
+    timing = plan_timing(model, wanted, times, solver)
     warn_of_doubts(model, design, any(output.kind.is_steady for output in wanted))
-    return Plan(model, design, wanted, timing)
+    return Plan(model, design, wanted, timing, design.runs <= _CHECKED_FIRST)
 
 
 def check_model(model: Model) -> Model:
@@ -81,7 +87,9 @@ def check_varied(model: Model, design: Design) -> set[str]:
                 name = model.inputs.identify(spelled)
                 _check_range(model.inputs[name], spelled, axis)
                 varied.add(name)
-    _check_followers(Plan(model, design, (), None), model.inputs.followers(varied))
+    if model.inputs.followers(varied) or constants(model.delayed_terms) & varied:
+        for runs in _survey(model, design):
+            _check_followers(runs, varied)
     return varied
 
 
@@ -98,23 +106,24 @@ def _check_range(entry: Input, name: str, axis: Axis) -> None:
         raise InputError(f"the distribution of {name} reaches {limit}", "narrow or truncate it")
 
 
-def _check_followers(plan: Plan, followers: list[str]) -> None:
+def _survey(model: Model, design: Design) -> Iterator[Runs]:
+    """All the runs; or, of very many, some from all over the design and at its very end."""
+    plan, starts = Plan(model, design, (), None), range(0, design.runs, _CHECKED_AT_ONCE)
+    for start in sorted({*starts[:: -(design.runs // -_CHECKED_FIRST)], starts[-1]}):
+        yield plan.runs(start, min(start + _CHECKED_AT_ONCE, design.runs))
+
+
+def _check_followers(runs: Runs, varied: set[str]) -> None:
     """A formula can leave its range where no varied value does, as S = "N - I_initial" can. So can a wait."""
-    terms = plan.model.delayed_terms
-    waits_vary = constants(terms) & {*followers, *plan.varied(0, 1)}
-    runs = plan.design.runs if followers or waits_vary else 0
-    for start in range(0, runs, _CHECKED_AT_ONCE):
-        values = plan.runs(start, min(start + _CHECKED_AT_ONCE, runs)).values
-        for name in followers:
-            entry = plan.model.inputs[name]
-            entry.check(f"in some runs, {name}", values[name], f" = {entry.value}")
-        check_waits(terms if waits_vary else (), values)
+    inputs, terms = runs.model.inputs, runs.model.delayed_terms
+    for name in (followers := inputs.followers(varied)):
+        inputs[name].check(f"in some runs, {name}", runs.values[name], f" = {inputs[name].value}")
+    check_waits(terms if constants(terms) & {*followers, *varied} else (), runs.values)
 
 
 def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
-    plan, found = Plan(model, design, (), None), dict[str, str]()
-    for start in range(0, design.runs if model.delayed_terms else 0, _CHECKED_AT_ONCE):
-        runs = plan.runs(start, min(start + _CHECKED_AT_ONCE, design.runs))
+    found: dict[str, str] = {}
+    for runs in _survey(model, design) if model.delayed_terms else ():
         found |= doubts(model.system, runs.at(runs.initial), is_steady)
     for text in found.values():
         warnings.warn(text, RunWarning, stacklevel=4)
@@ -140,7 +149,7 @@ def _check_labels(design: Design, outputs: tuple[Output, ...]) -> None:
         reserved.add(name)
 
 
-def _timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solver) -> Timing | None:
+def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solver) -> Timing | None:
     with under("times"):
         times = None if times is None else read_times(times)
     timed = [output for output in outputs if not output.kind.is_steady]

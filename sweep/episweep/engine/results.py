@@ -1,29 +1,33 @@
 """Labels a sweep's arrays, and records where they came from."""
 
-import json
 import platform
 import sys
 import warnings
-from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 
-from episweep.design.design import RUN, summarise
-from episweep.engine.job import METHOD, Arrays
+from episweep.design.design import RUN
+from episweep.engine.identity import as_json, identity
+from episweep.engine.job import METHOD, Arrays, Job
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
+from episweep.engine.slabs import count_codes, slabs
 from episweep.errors import RunWarning
 from episweep.model.next_generation import fault
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep.version import __version__
 from episweep_kernels.integration import METHODS
 from episweep_kernels.status import Status
+from episweep_kernels.system import Statuses
 
 FORMAT_VERSION = 1
+RUN_LABELS = labels("number of the run", "1")
 
 _FAILURES = {
     Status.BLEW_UP: "blew up or became undefined",
@@ -37,44 +41,50 @@ _FAILURES = {
 
 def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
     """`last` is the dimension of the outputs that have several values in each run."""
-    design = plan.design
-    variables = {}
-    for output in plan.outputs:
-        values = arrays[output.name]
-        dimensions = design.dimensions + (last,) * (values.ndim - 1)
-        variables[output.name] = (
-            dimensions,
-            values.reshape(design.shape + values.shape[1:]),
-            output.attributes,
-        )
-    variables["status"] = (
-        design.dimensions,
-        arrays["status"].reshape(design.shape),
-        labels("how the run ended", "1") | flags(Status),
-    )
-    result = xr.Dataset(variables, _coordinates(plan), provenance(plan))
-    if plan.timing is not None:
-        counts = np.bincount(arrays[METHOD], minlength=len(METHODS)).tolist()
-        result.attrs["method"] = plan.timing.integrator.stepping.method
-        result.attrs["runs_by_method"] = _json(
-            {name: n for name, n in zip(METHODS, counts, strict=True) if n}
-        )
-    for output in plan.of_kind(Kind.REGIME):  # as xarray reads it back from a file: codes, or NaN
-        result[output.name] = result[output.name].astype(np.float32)
-        result[output.name].encoding = {"dtype": "int8", "_FillValue": -1}
+    columns = {name: c for axis in plan.design.axes for name, c in axis.values(slice(None)).items()}
+    result = _label(plan, arrays, columns, last)
+    result.attrs |= method_attributes(plan, count_methods(arrays[METHOD]))
     return result
 
 
-def identity(plan: Plan) -> dict[str, str]:
-    """The attributes that say what was computed. Two results that share them are the same result."""
-    timing = plan.timing
-    return {
-        "model": plan.model.to_toml(),
-        "design": _json([axis.describe() for axis in plan.design.axes]),
-        "outputs": _json([output.name for output in plan.outputs]),
-        "times": _json(timing and summarise(timing.times)),
-        "solver": _json(timing and asdict(timing.solver)),
+def blank_dataset(job: Job) -> xr.Dataset:
+    """The result in no memory: the outputs, and the values along `run`, only seem to be there."""
+    design = job.plan.design
+    arrays = {
+        name: np.broadcast_to(one, (design.runs, *one.shape[1:])) for name, one in job.allocate(1).items()
     }
+    columns: Arrays = {}
+    for axis in design.axes:
+        blank = dict.fromkeys(axis.names, np.broadcast_to(np.nan, axis.size))
+        columns |= blank if axis in design.along_run else axis.values(slice(None))
+    return _label(job.plan, arrays, columns, "time")
+
+
+def count_methods(methods: Statuses) -> NDArray[np.int64]:
+    return np.array([np.count_nonzero(methods == index) for index in range(len(METHODS))])
+
+
+def method_attributes(plan: Plan, counts: NDArray[np.int64]) -> dict[str, str]:
+    if plan.timing is None:
+        return {}
+    used = {name: count for name, count in zip(METHODS, counts.tolist(), strict=True) if count}
+    return {"method": plan.timing.integrator.stepping.method, "runs_by_method": as_json(used)}
+
+
+def _label(plan: Plan, arrays: Arrays, columns: Arrays, last: str) -> xr.Dataset:
+    design = plan.design
+    described = {output.name: output.attributes for output in plan.outputs}
+    variables = {}
+    for name, attributes in (
+        described | {"status": labels("how the run ended", "1") | flags(Status)}
+    ).items():
+        values = arrays[name]
+        dimensions = design.dimensions + (last,) * (values.ndim - 1)
+        variables[name] = dimensions, values.reshape(design.shape + values.shape[1:]), attributes
+    result = xr.Dataset(variables, _coordinates(plan, columns), provenance(plan))
+    for output in plan.of_kind(Kind.REGIME):
+        result[output.name].encoding = {"dtype": "int8", "_FillValue": -1}
+    return result
 
 
 def provenance(plan: Plan) -> dict[str, Any]:
@@ -97,10 +107,10 @@ def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
 
 def describe_failures(plan: Plan, result: xr.Dataset) -> str:
     """A few words on the runs that failed; empty if none did."""
-    status = result["status"].to_numpy()
-    if not status.any():
+    status = result["status"].variable
+    counts = count_codes(status, len(Status))
+    if counts[Status.OK] == status.size:
         return ""
-    counts = np.bincount(status.ravel(), minlength=len(Status))
     causes = "; ".join(f"{counts[kind]:,} {words}" for kind, words in _FAILURES.items() if counts[kind])
     text = (
         f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}. "
@@ -109,35 +119,36 @@ def describe_failures(plan: Plan, result: xr.Dataset) -> str:
     if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
         text += f" With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
     if counts[Status.R0_UNDEFINED]:
-        first = int(np.argmax(status.ravel() == Status.R0_UNDEFINED))
+        first = 0
+        for _, slab in slabs(status):
+            found = np.flatnonzero(slab.to_numpy() == Status.R0_UNDEFINED)
+            first += int(found[0]) if found.size else slab.size
+            if found.size:
+                break
         run = plan.runs(first, first + 1)
         text += f" In the first without an R0, {fault(run, run.solve(endemic=False).disease_free)}"
     return text
 
 
-def _coordinates(plan: Plan) -> dict[str, Any]:
+def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
     coordinates: dict[str, Any] = {}
     for axis in plan.design.axes:
-        if axis.dimension not in axis.names:
-            coordinates[RUN] = (RUN, np.arange(axis.size), labels("number of the run", "1"))
-        for name, values in axis.values(slice(None)).items():
+        if axis in plan.design.along_run:
+            coordinates[RUN] = (RUN, pd.RangeIndex(axis.size), RUN_LABELS)
+        for name in axis.names:
             entry = plan.model.inputs[plan.model.inputs.identify(name)]
             doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
-            coordinates[name] = (axis.dimension, values, labels(doc or name, entry.unit))
+            coordinates[name] = (axis.dimension, columns[name], labels(doc or name, entry.unit))
     if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY):
         coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
     return coordinates
-
-
-def _json(value: object) -> str:
-    return json.dumps(value, ensure_ascii=False)
 
 
 @cache
 def versions() -> str:
     packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib")
     versions = {"episweep": __version__, "python": platform.python_version()}
-    return _json(versions | {package: _version(package) for package in packages})
+    return as_json(versions | {package: _version(package) for package in packages})
 
 
 def _version(package: str) -> str:

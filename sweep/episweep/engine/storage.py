@@ -1,39 +1,51 @@
 """Result files: written whole or not at all, and never over another study's."""
 
 import os
+import re
 import secrets
+import socket
+import time
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import netCDF4
+import pandas as pd
 import xarray as xr
 
+from episweep.design.design import RUN
+from episweep.engine.identity import difference
 from episweep.engine.plan import Plan
-from episweep.engine.results import FORMAT_VERSION, identity
-from episweep.errors import InputError, listing
+from episweep.engine.results import FORMAT_VERSION, RUN_LABELS
+from episweep.errors import InputError
 from episweep.version import __version__
 
+_ABANDONED = 600  # seconds since a scratch file from another machine was last written
 
-def open_result(path: Path) -> xr.Dataset:
-    # Times are plain numbers, even where their unit is "days".
-    return xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+
+def open_result(path: Path, plan: Plan) -> xr.Dataset:
+    # Times are plain numbers, even where their unit is "days". xarray would read all the runs' numbers.
+    numbers = [RUN for _ in plan.design.along_run]
+    result = xr.open_dataset(
+        path, engine="netcdf4", decode_times=False, decode_timedelta=False, drop_variables=numbers
+    )
+    for name in numbers:
+        result.coords[name] = (name, pd.RangeIndex(result.sizes[name]), RUN_LABELS)
+    return result
 
 
 def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
     """Whether `path` has this plan's result, from this version. An error if it has anything else."""
     if not path.exists():
         return False
-    try:
-        with open_result(path) as stored:
-            attributes = stored.attrs
-    except (OSError, ValueError):
-        attributes = {}
+    attributes = {}
+    with suppress(OSError, ValueError), netCDF4.Dataset(path) as stored:
+        attributes = {name: stored.getncattr(name) for name in stored.ncattrs()}
     if attributes.get("format_version") != FORMAT_VERSION:
         raise InputError(f"{path} exists, and is no result that this version can read", remedy)
-    if differences := [key for key, value in identity(plan).items() if attributes.get(key) != value]:
-        raise InputError(
-            f"{path} holds the result of a different study (it differs in {listing(differences)})", remedy
-        )
+    if differs := difference(attributes, plan):
+        raise InputError(f"{path} holds the result of a different study ({differs})", remedy)
     return attributes.get("episweep_version") == __version__
 
 
@@ -43,7 +55,7 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{path} is a folder", "give the name of a file")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        probe = _scratch(path)
+        probe = path.with_name(_scratch_name(path))
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -52,21 +64,45 @@ def check_writable(path: Path) -> None:
 
 def write_netcdf(data: xr.Dataset | xr.DataTree, path: Path) -> None:
     with replacing(path) as scratch:
-        data.to_netcdf(scratch, engine="netcdf4")
+        try:
+            data.to_netcdf(scratch, engine="netcdf4")
+        except RuntimeError as error:
+            raise OSError(f"cannot write {path} ({error}); a disk or a quota may be full") from None
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once it is complete."""
-    scratch = _scratch(path)
+def replacing(path: Path, folder: Path | None = None, flush: bool = True) -> Iterator[Path]:
+    """A scratch file, beside `path` or in `folder`, that takes the place of `path` once it is complete."""
+    scratch = (folder or path.parent) / _scratch_name(path)
     try:
         yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
+        if flush:
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno and error.filename is None:
+            error.filename = str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 
 
-def _scratch(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+def remove_abandoned(folder: Path) -> None:
+    """The scratch files of processes that were killed."""
+    for scratch in folder.glob(".*.partial"):
+        if found := re.search(r"\.([0-9a-f]{8})-(\d+)-[0-9a-f]{8}\.partial$", scratch.name):
+            import psutil
+
+            with suppress(OSError):
+                is_old = time.time() - scratch.stat().st_mtime > _ABANDONED
+                if not psutil.pid_exists(int(found[2])) if found[1] == _host() else is_old:
+                    scratch.unlink()
+
+
+def _scratch_name(path: Path) -> str:
+    return f".{path.name}.{_host()}-{os.getpid()}-{secrets.token_hex(4)}.partial"
+
+
+def _host() -> str:
+    return f"{zlib.crc32(socket.gethostname().encode()):08x}"

@@ -3,20 +3,25 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from episweep import checks
 from episweep.design.design import Design
+from episweep.engine.budget import fitting_in_memory
 from episweep.engine.job import Job
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.results import build_dataset, warn_of_failures
-from episweep.engine.scheduling import execute, read_workers
+from episweep.engine.scheduling import Workers, read_threads
 from episweep.engine.solver import read_solver
-from episweep.engine.storage import check_writable, holds_result, open_result, write_netcdf
+from episweep.engine.storage import check_writable, open_result
+from episweep.engine.streaming import StoredSweep, make_room
+from episweep.errors import InputError
 from episweep.model.model import Model
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def sweep(
@@ -33,6 +38,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
+    client: "Client | None" = None,
     chunk_size: int | None = None,
 ) -> xr.Dataset:
     """Compute `outputs` for every run of `design`.
@@ -47,24 +53,31 @@ def sweep(
         dt: A fixed step for RK4, in place of error control.
         max_dt: The longest step that error control may take.
         max_steps: The most steps that a run may try.
-        out: A netCDF file to write. The result is then opened lazily from it. If it already holds this
-            very result, nothing is computed.
-        overwrite: Compute afresh and replace `out`, whatever it holds.
+        out: A netCDF file to write, chunk by chunk. The result is then opened lazily from it. Only what an
+            earlier call left unfinished is computed.
+        overwrite: Replace `out`, whatever it holds.
         workers: Threads; by default, as many as the process may use.
+        client: A `distributed.Client`, whose workers then compute the runs.
         chunk_size: Runs per task. Like `workers`, it changes no number.
 
     Runs that fail have a `status` other than 0 and NaN, and are counted in one `RunWarning`.
     """
     plan = plan_sweep(model, design, outputs, times, read_solver(method, rtol, dt, max_dt, max_steps))
-    workers = read_workers(workers)
-    chunk_size = None if chunk_size is None else checks.whole(chunk_size, "chunk_size", least=1)
+    pool: Workers = read_threads(workers, chunk_size)
+    if client is not None:
+        from episweep.engine.cluster import Cluster  # `distributed` takes half a second to import
+
+        if workers is not None:
+            raise InputError("workers counts threads here, but the client has its own", "give one of them")
+        pool = Cluster(pool.chunk_size, client)
     if out is None:
-        return warn_of_failures(plan, compute(plan, workers, chunk_size))
+        return warn_of_failures(plan, _compute(plan, pool))
     path = Path(out).expanduser()
     check_writable(path)
-    if overwrite or not holds_result(path, plan, "choose another file, or pass overwrite=True"):
-        write_netcdf(compute(plan, workers, chunk_size), path)
-    return warn_of_failures(plan, open_result(path))
+    stored = StoredSweep(plan, path, overwrite, "choose another file, or pass overwrite=True")
+    make_room([stored])
+    stored.complete(pool, path.stem)
+    return warn_of_failures(plan, open_result(path, plan))
 
 
 def simulate(
@@ -77,7 +90,7 @@ def simulate(
     if outputs is None:
         outputs = (*model.states, *model.definitions) if isinstance(model, Model) else ()
     plan = plan_sweep(model, Design(), outputs, times, read_solver(**options))
-    return warn_of_failures(plan, compute(plan, workers=1))
+    return warn_of_failures(plan, _compute(plan, read_threads(1)))
 
 
 def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None, method: str = "auto") -> str:
@@ -86,7 +99,7 @@ def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None,
     return "\n\n".join(kernel.source for kernel in Job(plan).kernels)
 
 
-def compute(plan: Plan, workers: int, chunk_size: int | None = None, label: str = "sweep") -> xr.Dataset:
-    job = Job(plan)
-    job.check_r0()
-    return build_dataset(plan, execute(job, workers, chunk_size, label))
+def _compute(plan: Plan, workers: Workers) -> xr.Dataset:
+    with fitting_in_memory(job := Job(plan), 'write it to a file as it is computed, with out="result.nc"'):
+        job.check_r0()
+        return build_dataset(plan, workers.compute(job, "sweep"))

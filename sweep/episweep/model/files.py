@@ -3,6 +3,7 @@
 import inspect
 import os
 from pathlib import Path
+from typing import Any
 
 from episweep import checks
 from episweep.documents import read_document
@@ -22,7 +23,8 @@ def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Mo
     document = read_document(find_model(model, Path()))
     with document.placing():
         _check_keys(document.content)
-        loaded = Model(**{"name": document.path.stem} | document.content)
+        keys: dict[str, Any] = {"name": document.path.stem} | document.content
+        loaded = Model(**keys)
     return loaded if scenario is None else loaded.with_scenario(scenario)
 
 

@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from episweep import checks
 from episweep.design.design import RUN
 from episweep.engine.outputs import Kind
+from episweep.engine.slabs import rows
 from episweep.errors import InputError
 from episweep.report.axes import BLUE, COLOURS, SKY, fit_plane, fit_scale, label, legend, new_axes
 from episweep.report.views import (
@@ -20,6 +21,7 @@ from episweep.report.views import (
     check_result,
     code_names,
     dimensions_of,
+    finite,
     held,
     plane,
     settings,
@@ -71,25 +73,28 @@ def response(
         by = RUN if RUN in dimensions else next(iter(dimensions), None)
     else:
         checks.choice(by, f"dimension of {output}", dimensions)
-    values = held(result, output, keep=(along, by)).sortby(along)
+    values = held(result, output, keep=(along, by))
+    ticks = values[along].sortby(along)
 
     ax = ax or new_axes()
     marker = "o" if values.sizes[along] <= 12 else None
     if by is None:
-        ax.plot(values[along], values, color=BLUE, marker=marker)
+        ax.plot(ticks, values.compute().sortby(along), color=BLUE, marker=marker)
     elif has_bands:
         _bands(values, along, ax)
     else:
         lines = values.isel({by: values[by].to_numpy().argsort()[several(values.sizes[by], _MOST_LINES)]})
         for line, shade in zip(
-            lines.transpose(by, along), np.linspace(0, 0.85, lines.sizes[by]), strict=True
+            lines.compute().sortby(along).transpose(by, along),
+            np.linspace(0, 0.85, lines.sizes[by]),
+            strict=True,
         ):
             name = f"{line[by].item():.4g}"
             ax.plot(line[along], line, color=colormaps["viridis"](shade), marker=marker, label=name)
         legend(ax, short_name(by))
     if meanings := code_names(values):
         ax.set_yticks(list(meanings), list(meanings.values()))
-    fit_scale(ax, "x", values, along)
+    fit_scale(ax, "x", ticks, along)
     return label(ax, axis_label(values[along]), axis_label(values), settings(values))
 
 
@@ -100,7 +105,7 @@ def heatmap(
     values = plane(result, output, x, y)
     ax, (y, x) = ax or new_axes(), map(str, values.dims)
     colours = colormaps["viridis"].with_extremes(bad="0.8")
-    low, high = _range(values.to_numpy())
+    low, high = _range(finite(values))
     mesh = ax.pcolormesh(
         values[x], values[y], values, cmap=colours, vmin=low, vmax=high, shading="nearest", rasterized=True
     )
@@ -117,12 +122,16 @@ def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
     if RUN not in dimensions_of(result, output):
         raise InputError("a histogram needs a sample or a table", "for a grid, use `response`")
     values, ax = held(result, output, [RUN]), ax or new_axes()
-    known = values.to_numpy()[np.isfinite(values.to_numpy())]
+    known = finite(values)
     bins = int(np.clip(np.sqrt(len(known)), 5, 60))
-    ax.hist(known, bins, range=_range(known), weights=np.full(len(known), 100 / values.size), color=SKY)
+    counts, edges = np.histogram(known, bins, _range(known))
+    ax.hist(edges[:-1], edges.tolist(), weights=100 * counts / values.size, color=SKY)
     if len(known):
         for value, style, name in zip(
-            np.quantile(known, [0.5, 0.05, 0.95]), "-::", ("median", "5% and 95%", None), strict=True
+            np.quantile(known, [0.5, 0.05, 0.95], overwrite_input=True),
+            "-::",
+            ("median", "5% and 95%", None),
+            strict=True,
         ):
             ax.axvline(value, color="black", ls=style, lw=1, label=name)
     remarks = [
@@ -130,25 +139,28 @@ def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
         f"{values.size - len(known):,} runs have no value" * (len(known) < values.size),
     ]
     if values.attrs.get("long_name") == Kind.R0.long_name and len(known):
-        remarks.append(f"P(R₀ > 1) = {np.mean(values.dropna(RUN).to_numpy() > 1):.3f}")
+        remarks.append(f"P(R₀ > 1) = {np.mean(known > 1):.3f}")
     legend(ax)
     return label(ax, axis_label(values), "% of runs", "; ".join(filter(None, remarks)))
 
 
 def _bands(values: xr.DataArray, along: str, ax: Axes) -> None:
-    table = values.transpose(along, RUN).to_numpy()
-    rows = [row[~np.isnan(row)] for row in table]
-    levels = np.transpose([np.quantile(row, _BANDS) if len(row) else np.full(5, np.nan) for row in rows])
-    ax.plot(values[along], levels[2], color=BLUE, label="median")
+    quantiles, failed = [], np.zeros(values.sizes[RUN], bool)
+    for row in rows(values.variable, RUN):
+        failed |= (missing := np.isnan(row))
+        quantiles.append(
+            np.full(5, np.nan) if missing.all() else np.quantile(row[~missing], _BANDS, overwrite_input=True)
+        )
+    order = values[along].to_numpy().argsort()
+    x, levels = values[along].to_numpy()[order], np.transpose(quantiles)[:, order]
+    ax.plot(x, levels[2], color=BLUE, label="median")
     for low, high, opacity, name in ((1, 3, 0.35, "50% of runs"), (0, 4, 0.15, "90% of runs")):
-        ax.fill_between(values[along], levels[low], levels[high], color=BLUE, alpha=opacity, lw=0, label=name)
-    missing = int(np.isnan(table).any(axis=0).sum())
-    legend(ax, f"without {missing:,}\nthat failed" if missing else None)
+        ax.fill_between(x, levels[low], levels[high], color=BLUE, alpha=opacity, lw=0, label=name)
+    legend(ax, f"without {failed.sum():,}\nthat failed" if failed.any() else None)
 
 
-def _range(values: Any) -> tuple[float, float]:
+def _range(known: Any) -> tuple[float, float]:
     """Widened if there is only rounding to see."""
-    known = values[np.isfinite(values)]
     low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
     margin = (0.05 * abs(high) or 1.0) * (high - low <= 1e-11 * abs(high))
     return low - margin, high + margin

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -45,14 +46,13 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
 def statement(model: Model, write: Plain) -> Iterator[str]:
     yield write.equations()
     if model.parameters:
-        values = (
+        rows: list[list[Any]] = [["parameter", "value", "unit", "meaning"]]
+        rows += (
             [symbol(name), value, model.inputs[name].unit, model.inputs[name].doc]
             for name, value in model.parameters.items()
         )
         described = any(model.inputs[name].unit or model.inputs[name].doc for name in model.parameters)
-        yield write.table(
-            [row[: 4 if described else 2] for row in (["parameter", "value", "unit", "meaning"], *values)]
-        )
+        yield write.table([row[: 4 if described else 2] for row in rows])
 
 
 def analysis(

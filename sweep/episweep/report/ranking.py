@@ -42,7 +42,7 @@ def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
         )
     floor = float(node["noise_floor"])
     if method.name == "prcc":
-        ax.axvspan(-floor, floor, **_FLOOR | {"label": "p > 0.05"})
+        ax.axvspan(-floor, floor, **_FLOOR).set_label("p > 0.05")
         ax.set_xlim(-1.05, 1.05)
     elif method.name != "morris":
         ax.axvspan(0, floor, **_FLOOR)

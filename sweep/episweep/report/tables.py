@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from episweep.analysis.sensitivity.methods import METHODS
 from episweep.design.design import RUN
-from episweep.report.views import code_names, held, indices_of, settings, several
+from episweep.engine.slabs import count_codes
+from episweep.report.views import code_names, finite, held, indices_of, settings, several
+from episweep_kernels.system import Floats
 
 _MOST_ROWS = 6
 
@@ -33,8 +36,8 @@ def findings(result: xr.Dataset) -> Iterator[Finding]:
     if outputs:
         yield _summary(result, [name for name in outputs if "time" not in result[name].dims] or outputs)
     for name in result.drop_vars([*outputs, "status"]).data_vars:
-        regime = result[name]
-        counts = {meaning: int((regime == code).sum()) for code, meaning in code_names(regime).items()}
+        regime, meanings = result[name], code_names(result[name]).values()
+        counts = dict(zip(meanings, count_codes(regime.variable, len(meanings)), strict=True))
         parts = (f"{meaning} in {count:,}" for meaning, count in counts.items() if count)
         yield Finding(f"{name}: {', '.join(parts) or 'unknown in all'} of {regime.size:,} runs")
 
@@ -49,13 +52,20 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
             f"one run{where}: " + ", ".join(f"{name} = {float(shown[name]):.5g}" for name in outputs)
         )
     if RUN in dimensions:
-        table = shown.to_dataframe().quantile([0, 0.05, 0.5, 0.95, 1])
-        table.index = pd.Index(["min", "5%", "median", "95%", "max"])
-        table.loc["mean"] = shown.to_dataframe().mean()
+        columns = {name: _spread(finite(shown[name])) for name in outputs}
+        table = pd.DataFrame(columns, ["min", "5%", "median", "95%", "max", "mean"], dtype=float)
         return Finding(f"over the runs that have a value{where}", table.map("{:.5g}".format))
     table = shown.isel({along[0]: several(shown.sizes[along[0]], _MOST_ROWS)}).to_dataframe()
     table.index = table.index.map("{:.5g}".format)
     return Finding(f"against {along[0]}{where}", table.map("{:.5g}".format))
+
+
+def _spread(known: Floats) -> list[float] | None:
+    return (
+        [*np.quantile(known, [0, 0.05, 0.5, 0.95, 1], overwrite_input=True), known.mean()]
+        if known.size
+        else None
+    )
 
 
 def overview(indices: xr.DataTree) -> Iterator[Finding]:

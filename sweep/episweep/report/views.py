@@ -1,5 +1,6 @@
 """Picks and names the parts of a result that a figure or a table can show."""
 
+import math
 import re
 import tomllib
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,9 +12,13 @@ import xarray as xr
 
 from episweep import checks
 from episweep.design.design import RUN
+from episweep.engine.slabs import slabs
 from episweep.errors import InputError
 from episweep.model.model import Model
 from episweep.model.names import canonical, pretty
+from episweep_kernels.system import Floats
+
+_MOST_PIXELS = 1024  # along each side of a map
 
 
 def short_name(name: Hashable) -> str:
@@ -69,14 +74,25 @@ def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataAr
     return result[output].isel(_positions(result, set(result[output].dims) - set(keep), result.attrs))
 
 
+def finite(values: xr.DataArray) -> Floats:
+    """A flat copy of the values that are numbers."""
+    known, count = np.empty(values.size), 0
+    for _, slab in slabs(values.variable):
+        found = slab.to_numpy()[np.isfinite(slab.to_numpy())]
+        known[count : (count := count + len(found))] = found
+    return known[:count]
+
+
 def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.DataArray:
-    """The output as [y, x], which are by default its first two dimensions."""
+    """The output as [y, x], which are by default its first two dimensions; no finer than a figure shows."""
     if len(dimensions := [name for name in dimensions_of(result, output) if name != RUN]) < 2:
         raise InputError(f"a map of {output} needs two dimensions", "sweep a grid of two parameters")
     x = checks.choice(x or next(name for name in dimensions if name != y), "dimension", dimensions)
     dimensions.remove(x)
     y = checks.choice(y or dimensions[0], "dimension", dimensions)
-    return held(result, output, keep=(x, y)).sortby([x, y]).transpose(y, x)
+    values = held(result, output, keep=(x, y))
+    thinned = values.thin({name: math.ceil(size / _MOST_PIXELS) for name, size in values.sizes.items()})
+    return thinned.compute().sortby([x, y]).transpose(y, x)
 
 
 def indices_of(indices: xr.DataTree, output: str, keep: Iterable[str] = (), hold: bool = True) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Reads the design of a sweep in a study file."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -62,7 +63,12 @@ def read_points(written: Any, what: str, **defaults: float) -> Any:
     logarithmic = checks.choice(span.get("spacing", "linear"), "spacing", ("linear", "log")) == "log"
     read = checks.positive if logarithmic else checks.number
     start, stop = (read(span[end], f"the {end} of {what}") for end in ("start", "stop"))
-    return (np.geomspace if logarithmic else np.linspace)(start, stop, count)
+    if not logarithmic:
+        return np.linspace(start, stop, count)
+    # The last bits of `np.geomspace` depend on the type of CPU, and the shards of a sweep must agree.
+    points = np.float_power(10, np.linspace(math.log10(start), math.log10(stop), count))
+    points[[0, -1]] = start, stop
+    return points
 
 
 def _listed(sweep: dict[str, Any], key: str, make: Callable[..., Design]) -> Design:

@@ -2,7 +2,7 @@
 
 import logging
 import shlex
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,60 +10,86 @@ import xarray as xr
 
 from episweep.analysis.sensitivity.indices import sensitivity
 from episweep.analysis.threshold import threshold
+from episweep.engine.chunking import Shard
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan
 from episweep.engine.results import describe_failures
-from episweep.engine.scheduling import read_workers
-from episweep.engine.storage import check_writable, holds_result, open_result, replacing, write_netcdf
-from episweep.engine.sweeping import compute
+from episweep.engine.scheduling import Workers
+from episweep.engine.storage import check_writable, open_result, remove_abandoned, replacing, write_netcdf
+from episweep.engine.streaming import StoredSweep, make_room
 from episweep.errors import InputError, listing, noting
 from episweep.report.page import Section, write_report
 from episweep.report.tables import Finding, findings, indices_table, overview, ranking
+from episweep.study.forecast import count_runs, forecast
 from episweep.study.reading import Sweep, read_study
 
 _log = logging.getLogger(__name__)
 
+_REMEDY = "choose another folder with --out, or replace it with --overwrite"
 
-def run_study(study: Path, folder: Path, workers: int | None, overwrite: bool, report: bool) -> Iterator[str]:
-    """Yields each sweep's findings. Nothing is computed until the study and the folder are checked."""
-    (text, sweeps), workers = read_study(study), read_workers(workers)
-    remedy = "choose another folder with --out, or replace it with --overwrite"
-    paths = {name: folder / f"{name}.nc" for name in sweeps}
-    finished = {
-        name for name in sweeps if not overwrite and holds_result(paths[name], sweeps[name].plan, remedy)
-    }
-    for name, sweep in sweeps.items():
-        check_writable(paths[name])
-        for warning in sweep.warnings:
-            _log.warning("warning: %s: %s", name, warning)
 
-    # What was derived from an earlier result, or by another method, must not pass for this one's.
-    (folder / "report.html").unlink(missing_ok=True)
-    for name, sweep in sweeps.items():
-        for pattern in (
-            f"{name}.indices.nc",
-            f"{name}.indices.csv",
-            f"figures/{name}.*.png",
-            f"figures/{name}.*.pdf",
-        ):
-            for stale in folder.glob(pattern):
-                stale.unlink(missing_ok=True)
-        if name in finished:
-            _log.info("%s: already computed", name)
-        else:
-            _log.info("%s: %s", name, _runs(sweep.plan))
-            write_netcdf(compute(sweep.plan, workers, label=name), paths[name])
+class StudyRun:
+    """A study and its folder, both checked. Nothing is computed or written yet."""
 
-    sections, refusals = [], list[InputError]()
-    for name, sweep in sweeps.items():
-        with open_result(paths[name]) as result:
-            sections.append(_section(name, sweep, result, folder, report, refusals))
-        yield f"{name}: " + "\n".join(map(str, sections[-1].findings))
-    if report:
-        command = shlex.join(["episweep", "run", str(study), "--out", str(folder), "--overwrite"])
-        write_report(folder / "report.html", study, text, command, sections)
-    if refusals:
-        raise refusals[0]
+    def __init__(self, study: Path, folder: Path, overwrite: bool) -> None:
+        self._study, self._folder, (self._text, self._sweeps) = study, folder, read_study(study)
+        self._stored = {
+            name: StoredSweep(sweep.plan, folder / f"{name}.nc", overwrite, _REMEDY)
+            for name, sweep in self._sweeps.items()
+        }
+        for name, sweep in self._sweeps.items():
+            for warning in sweep.warnings:
+                _log.warning("warning: %s: %s", name, warning)
+
+    def forecast(self, threads: int, shard: Shard | None) -> Iterator[str]:
+        return forecast(self._stored, threads, shard)
+
+    def compute_share(self, workers: Workers, shard: Shard) -> None:
+        self._prepare(is_shared_out=True)
+        for name, stored in self._stored.items():
+            _log.info("%s: share %d of %d of %s", name, *shard, count_runs(stored.job.plan.design.runs))
+            stored.compute_share(shard, workers, name)
+
+    def compute(self, workers: Workers) -> None:
+        self._prepare(is_shared_out=False)
+        for name, stored in self._stored.items():
+            if (
+                not stored.is_finished
+            ):  # What was derived from an earlier result must not pass for this one's.
+                (self._folder / "report.html").unlink(missing_ok=True)
+                self._remove_derived(name)
+                _log.info("%s: %s", name, count_runs(stored.job.plan.design.runs))
+            stored.complete(workers, name)
+
+    def analyse(self, report: bool) -> Iterator[str]:
+        """Yields each sweep's findings."""
+        folder, sections, refusals = self._folder, [], list[InputError]()
+        (folder / "report.html").unlink(missing_ok=True)
+        for name, sweep in self._sweeps.items():
+            with open_result(self._stored[name].path, sweep.plan) as result:
+                sections.append(section := _section(name, sweep, result, folder, report, refusals))
+            self._remove_derived(
+                name, but=[*(f.stem for f in section.figures), *[f"{name}.indices"] * bool(section.rankings)]
+            )
+            yield f"{name}: " + "\n".join(map(str, section.findings))
+        if report:
+            command = shlex.join(["episweep", "run", str(self._study), "--out", str(folder), "--overwrite"])
+            write_report(folder / "report.html", self._study, self._text, command, sections)
+        if refusals:
+            raise refusals[0]
+
+    def _prepare(self, is_shared_out: bool) -> None:
+        for stored in self._stored.values():
+            check_writable(stored.path)
+        for folder in (self._folder, self._folder / "figures"):
+            remove_abandoned(folder)
+        make_room(list(self._stored.values()), is_shared_out)
+
+    def _remove_derived(self, name: str, but: Collection[str] = ()) -> None:
+        for pattern in ("{}.indices.nc", "{}.indices.csv", "figures/{}.*.png", "figures/{}.*.pdf"):
+            for stale in self._folder.glob(pattern.format(name)):
+                if stale.stem not in but:
+                    stale.unlink(missing_ok=True)
 
 
 def _section(
@@ -100,13 +126,9 @@ def _section(
     return section
 
 
-def _runs(plan: Plan) -> str:
-    return f"{plan.design.runs:,} run" + "s" * (plan.design.runs > 1)
-
-
 def _describe(plan: Plan) -> str:
     parts = (f"{axis.describe()['kind']} over {listing(axis.names)}" for axis in plan.design.axes)
-    return _runs(plan) + (f" ({'; '.join(parts)})" if plan.design.axes else "")
+    return count_runs(plan.design.runs) + (f" ({'; '.join(parts)})" if plan.design.axes else "")
 
 
 def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[Finding]:

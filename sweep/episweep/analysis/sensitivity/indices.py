@@ -11,10 +11,12 @@ import xarray as xr
 
 from episweep import checks
 from episweep.analysis.sensitivity.estimation import QUANTILES, SUBSAMPLES, assess
+from episweep.analysis.sensitivity.failures import check_complete
 from episweep.analysis.sensitivity.methods import Method, choose_method
 from episweep.analysis.sensitivity.sample import Sample, read_sample, sampled_design
 from episweep.design.design import RUN
 from episweep.engine.outputs import Kind, labels
+from episweep.engine.slabs import rows
 from episweep.errors import InputError, RunWarning, listing
 from episweep.model.model import Model
 
@@ -55,7 +57,7 @@ def sensitivity(
     if not names:
         raise InputError("there is no output to analyse", "regime and status are only labels")
     for name in names:
-        _check_complete(result[name], sample, chosen, checks.flag(drop_failed, "drop_failed"))
+        check_complete(result[name], sample, chosen, checks.flag(drop_failed, "drop_failed"))
 
     model = Model(**tomllib.loads(result.attrs["model"]))
     dust, rtol = (
@@ -67,55 +69,8 @@ def sensitivity(
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs | {"analysis": chosen.name}), **nodes})
 
 
-def _check_complete(output: xr.DataArray, sample: Sample, method: Method, may_drop: bool) -> None:
-    """SALib would pass a NaN through, and leaving runs out biases the indices."""
-    if RUN not in output.dims:
-        raise InputError(f"{output.name} does not lie along {RUN!r}", "leave it out of `outputs`")
-    missing: Any = ~np.isfinite(output.variable)
-    failed = missing.any([d for d in output.dims if d != RUN]).to_numpy().reshape(sample.shape)
-    if not failed.any():
-        return
-    remedy = "see the result's `status`, and narrow the ranges or leave this output out"
-    if method.fewest is not None:
-        blocks = missing.transpose(..., RUN).to_numpy().reshape(-1, *sample.shape).any(axis=2)
-        if (left := (~blocks).sum(axis=1).min()) < 2:
-            remedy = f"{'one' if left else 'no'} block of runs is whole; {remedy}"
-        elif may_drop:
-            return
-        else:
-            remedy += "; or, at the cost of some bias, drop the blocks that hold them with drop_failed"
-    elif may_drop:
-        remedy = f"eFAST needs every run; {remedy}"
-
-    # First the parameters in whose range the failures lie closest together.
-    spans = {name: (column[failed].min(), column[failed].max()) for name, column in sample.columns.items()}
-    shares = {
-        name: np.mean((low <= sample.columns[name]) & (sample.columns[name] <= high))
-        for name, (low, high) in spans.items()
-    }
-    places = [
-        f"{name} {spans[name][0]:.3g} to {spans[name][1]:.3g}"
-        for name in sorted(spans, key=shares.__getitem__)
-    ]
-    for dimension in (d for d in output.dims if d != RUN):
-        there = output[dimension].to_numpy()[
-            missing.any([d for d in output.dims if d != dimension]).to_numpy()
-        ]
-        places.insert(0, f"{dimension} {there.min():.3g} to {there.max():.3g}")
-    runs = missing.any("time") if "time" in missing.dims else missing
-    raise InputError(
-        f"{output.name} has no finite value in {int(runs.sum()):,} of {runs.size:,} runs, "
-        f"at {listing(places)}",
-        remedy,
-    )
-
-
 def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rtol: float) -> xr.Dataset:
-    output = output.transpose(..., RUN)
-    values = output.to_numpy()
-    found = [
-        assess(method, sample, values[at].reshape(sample.shape), dust) for at in np.ndindex(output.shape[:-1])
-    ]
+    found = [assess(method, sample, y.reshape(sample.shape), dust) for y in rows(output.variable, RUN)]
     described = {key: about for key, *about in _variables(output, method) if key in found[0]}
     axes = {
         "parameter": sample.factors,
@@ -133,7 +88,7 @@ def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rto
     variables = {
         key: (
             coordinates.dims + dimensions,
-            np.reshape([one[key] for one in found], output.shape[:-1] + np.shape(found[0][key])),
+            np.reshape([one[key] for one in found], coordinates.shape + np.shape(found[0][key])),
             labels(long_name, unit),
         )
         for key, (dimensions, long_name, unit) in described.items()

@@ -79,7 +79,7 @@ def pawn(sample: Sample, y: Floats, intervals: bool) -> dict[str, Floats]:
         dummies.append(np.nanmedian(distances(generator.permutation(len(y)) % _SLIDES, np.ones(len(y)))))
     return found | {
         "median_conf": Z * np.nanstd(medians, axis=0, ddof=1),
-        "noise_floor": np.quantile(dummies, CONFIDENCE),
+        "noise_floor": np.array(np.quantile(dummies, CONFIDENCE)),
     }
 
 

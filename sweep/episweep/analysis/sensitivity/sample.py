@@ -1,20 +1,23 @@
 """A result's sampled runs, in the blocks that its design laid them out in."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
 from episweep.design.design import RUN, summarise
 from episweep.design.saltelli import takes_from_b
-from episweep.design.sampling import problem
+from episweep.design.sampling import fingerprint, problem
 from episweep.errors import InputError
 from episweep_kernels.system import Floats
 
+_AT_ONCE = 2**15  # blocks
 RESAMPLES, CONFIDENCE = 100, 0.95
 Z = float(ndtri(0.5 + CONFIDENCE / 2))
 
@@ -24,8 +27,10 @@ class Sample:
     """A block is the runs that are used together, such as a Morris trajectory. Blocks are drawn alike."""
 
     design: Mapping[str, Any]
-    columns: Mapping[str, Floats]
-    """Each parameter's values, as [block, run], in all blocks."""
+    columns: Mapping[str, xr.Variable]
+    """Read only when they are needed, which Sobol's indices never do."""
+    shape: tuple[int, int]
+    """Of all blocks, as [block, run]."""
     seed: int
     blocks: Any = field(default_factory=lambda: slice(None))
     """Those that are in use."""
@@ -43,14 +48,13 @@ class Sample:
     def problem(self) -> dict[str, Any]:
         return problem(self.groups)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of all blocks."""
-        return next(iter(self.columns.values())).shape
+    def column(self, name: str) -> Floats:
+        """A parameter's values in all blocks."""
+        return self.columns[name][:].to_numpy().reshape(self.shape)
 
     def inputs(self) -> Floats:
         """A row for each run in use, as SALib takes them."""
-        return np.column_stack([column[self.blocks].ravel() for column in self.columns.values()])
+        return np.column_stack([self.column(name)[self.blocks].ravel() for name in self.columns])
 
     def using(self, blocks: Any) -> "Sample":
         return replace(self, blocks=blocks)
@@ -82,19 +86,24 @@ def read_sample(result: xr.Dataset, design: Mapping[str, Any], seed: int) -> Sam
             f"the result has {found:,} runs, but its design has {expected:,}", "analyse it whole"
         )
 
-    columns, in_order = {}, np.array_equal(result[RUN], np.arange(expected))
+    columns, in_order = {}, result.get_index(RUN).equals(pd.RangeIndex(expected))
     for i, name in enumerate(design["vary"]):
         if name not in result.coords:
             raise InputError(f"the result has lost its coordinate {name!r}", "analyse it as it was computed")
-        columns[name] = blocks = result[name].to_numpy().reshape(shape)
-        if kind == "sobol":
-            in_order &= np.array_equal(blocks, np.where(from_b[:, i], blocks[:, -1:], blocks[:, :1]))
+        columns[name] = column = result[name].variable
+        if kind == "table":
+            in_order &= summarise(column[:].to_numpy())["sha256"] == design["vary"][name]["sha256"]
         else:
-            digest = design["vary"][name]["sha256"] if kind == "table" else design["sha256"][name]
-            in_order &= summarise(blocks.ravel())["sha256"] == digest
+            known = design["fingerprint"]
+            in_order &= math.isclose(
+                fingerprint(column[: known["runs"]].to_numpy()), known["sums"][i], rel_tol=2e-7
+            )
+        for start in range(0, expected if kind == "sobol" else 0, _AT_ONCE * shape[1]):
+            blocks = column[start : start + _AT_ONCE * shape[1]].to_numpy().reshape(-1, shape[1])
+            in_order &= np.array_equal(blocks, np.where(from_b[:, i], blocks[:, -1:], blocks[:, :1]))
     if not in_order:
         raise InputError(
             "the runs are not in their design's order, or their values were changed",
             f"restore it with sortby({RUN!r})",
         )
-    return Sample(design, columns, seed)
+    return Sample(design, columns, shape, seed)

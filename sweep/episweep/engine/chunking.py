@@ -1,0 +1,70 @@
+"""Cuts ranges of runs into chunks. No number depends on where the cuts fall."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+Shard = tuple[int, int]
+"""Share K of N, counted from 1."""
+
+GRAIN = 64  # runs: a whole number of vectors
+CHUNK_BYTES = 2**24
+_SECONDS = 1.0  # Long beside the cost of a task and a file, and little to lose to a kill.
+_STRIPES = 8  # in each share, so that a costly corner of the design is spread over all
+
+
+class Chunker:
+    """Hands out chunks, to any thread. Their size follows the time that the last one took."""
+
+    def __init__(self, spans: Iterable[range], least: int, most: int) -> None:
+        self._spans, self._lock = deque(filter(None, spans)), threading.Lock()
+        self._least, self._most, self._size = least, most, float(least)
+        self.left = sum(map(len, self._spans))
+
+    def take(self, workers: int) -> range | None:
+        with self._lock:
+            if not self._spans:
+                return None
+            # The last are smaller, so that no worker is left waiting long for another.
+            size = min(self._size, max(self.left / (2 * workers), self._size / 16))
+            span, count = self._spans.popleft(), self._least * math.ceil(size / self._least)
+            if span[count:]:
+                self._spans.appendleft(span[count:])
+            self.left -= len(span[:count])
+            return span[:count]
+
+    def learn(self, runs: int, seconds: float) -> None:
+        fitting = runs * _SECONDS / max(seconds, 1e-9)
+        self._size = max(self._least, min(fitting, 16 * self._size, self._most))
+
+
+def stored_chunks(spans: Iterable[range], bytes_per_run: int, size: int | None) -> Chunker:
+    """For chunks that are sent or stored: of `size` runs, if the user gave one."""
+    most = max(1, CHUNK_BYTES // bytes_per_run)
+    return Chunker(spans, size or min(GRAIN, most), size or most)
+
+
+def share(runs: int, shard: Shard) -> list[range]:
+    number, shares = shard
+    stripes = shares * max(1, min(_STRIPES, runs // (GRAIN * shares)))
+    edges = ((i * runs // stripes, (i + 1) * runs // stripes) for i in range(number - 1, stripes, shares))
+    return [range(start, stop) for start, stop in edges if start < stop]
+
+
+def gaps(wanted: Iterable[range], present: Iterable[range]) -> list[range]:
+    """The parts of `wanted` that none of `present` holds. Those may overlap."""
+    parts = [range(0), *(part for _, part in disjoint(present)), range(2**63, 2**63)]
+    holes = [range(a.stop, b.start) for a, b in pairwise(parts) if a.stop < b.start]
+    common = (range(max(a.start, b.start), min(a.stop, b.stop)) for a in wanted for b in holes)
+    return list(filter(None, common))
+
+
+def disjoint(spans: Iterable[range]) -> Iterator[tuple[range, range]]:
+    """In order, each span with the part of it that no earlier one holds, if there is such a part."""
+    reached = 0
+    for span in sorted(spans, key=lambda span: (span.start, -span.stop)):
+        if span.stop > reached:
+            yield span, range(max(span.start, reached), span.stop)
+            reached = span.stop

@@ -1,0 +1,67 @@
+"""What tells one sweep from another, and how two differ."""
+
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from itertools import zip_longest
+from typing import Any
+
+from episweep.design.design import summarise
+from episweep.engine.plan import Plan
+from episweep.errors import listing
+
+
+def identity(plan: Plan) -> dict[str, str]:
+    """The attributes that say what was computed. Two results that share them are the same result."""
+    timing = plan.timing
+    return {
+        "model": plan.model.to_toml(),
+        "design": as_json([axis.describe() for axis in plan.design.axes]),
+        "outputs": as_json([output.name for output in plan.outputs]),
+        "times": as_json(timing and summarise(timing.times)),
+        "solver": as_json(timing and asdict(timing.solver)),
+    }
+
+
+def difference(stored: Mapping[str, Any], plan: Plan) -> str:
+    """How what is stored differs from this plan; empty if it does not."""
+    own = identity(plan)
+    if not (keys := [key for key, value in own.items() if stored.get(key) != value]):
+        return ""
+    details: list[str] = []
+    for key in keys:
+        read = tomllib.loads if key == "model" else json.loads
+        with suppress(ValueError, KeyError, TypeError):
+            details += _details(key, read(stored[key]), read(own[key]))
+    return f"it differs in {listing(keys)}" + (f": {listing(details, 4)}" if details else "")
+
+
+def as_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _details(name: str, there: Any, here: Any) -> Iterator[str]:
+    if there == here or name == "fingerprint":
+        return
+    if name == "equations":
+        there, here = next(p for p in zip_longest(there.split("\n"), here.split("\n")) if p[0] != p[1])
+    if isinstance(there, dict) and isinstance(here, dict):
+        for key in there | here:
+            if key in ("value", "count", "first", "last", "sha256", "uniform", "loguniform"):
+                yield from _details(f"{name}.{key}".removesuffix(".value"), there.get(key), here.get(key))
+            else:
+                yield from _details(key, there.get(key), here.get(key))
+    elif name == "design" and isinstance(there, list) and len(there) == len(here):
+        for pair in zip(there, here, strict=True):
+            yield from _details("axis", *pair)
+    elif name.endswith(".sha256"):
+        yield f"other values of {name.removesuffix('.sha256')}"
+    else:
+        yield f"{name} is {_brief(there)} there and {_brief(here)} here"
+
+
+def _brief(value: Any) -> str:
+    shown = "absent" if value is None else as_json(value)
+    return shown if len(shown) <= 80 else shown[:79] + "…"

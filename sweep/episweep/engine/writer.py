@@ -1,0 +1,117 @@
+"""Writes a result's netCDF file, one chunk at a time and in any order."""
+
+import errno
+import math
+import shutil
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from episweep.design.design import RUN
+from episweep.engine.budget import size_text
+from episweep.engine.job import METHOD, Arrays, Job
+from episweep.engine.results import blank_dataset, count_methods, method_attributes
+
+_AT_ONCE = 2**16  # runs, of the coordinates
+
+
+class Writer:
+    """Any thread may write, but HDF5 is entered by one at a time."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self._path, self._plan, self._lock = path, job.plan, threading.Lock()
+        self._blank, self._methods = blank_dataset(job), count_methods(np.zeros(0, np.int8))
+
+    def __enter__(self) -> Self:
+        with self._writing():
+            self._file = netCDF4.Dataset(self._path, "w")
+            self._file.set_fill_off()
+            for dimension, size in self._blank.sizes.items():
+                self._file.createDimension(str(dimension), size)
+            for name in self._blank.variables:
+                self._define(str(name), self._blank[name])
+        return self
+
+    def write(self, span: range, arrays: Arrays) -> None:
+        methods = count_methods(arrays[METHOD])
+        with self._writing():
+            self._methods += methods
+            for name in map(str, self._blank.data_vars):
+                variable, values = self._file[name], arrays[name]
+                if (fill := self._blank[name].encoding.get("_FillValue")) is not None:
+                    values = np.nan_to_num(values, nan=fill).astype(variable.dtype)
+                for place, shape, runs in _boxes(span, self._plan.design.shape):
+                    variable[place] = values[runs].reshape(shape + values.shape[1:])
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        try:
+            if error is None:
+                self._finish()
+        finally:
+            with self._lock, suppress(RuntimeError):  # What went wrong first is what matters.
+                self._file.close()
+
+    def _define(self, name: str, values: xr.DataArray) -> None:
+        kind = str if values.dtype.kind in "OU" else values.encoding.get("dtype", values.dtype)
+        fill = values.encoding.get("_FillValue", False)
+        variable = self._file.createVariable(name, kind, list(map(str, values.dims)), fill_value=fill)
+        variable.set_auto_maskandscale(False)
+        variable.setncatts(values.attrs)
+        if name in self._blank.data_vars:
+            if labels := [str(label) for label in values.coords if label not in values.dims]:
+                variable.setncattr("coordinates", " ".join(labels))
+        elif not self._is_generated(name):
+            variable[:] = values.to_numpy()
+
+    def _is_generated(self, name: str) -> bool:
+        return any(name in (RUN, *axis.names) for axis in self._plan.design.along_run)
+
+    def _finish(self) -> None:
+        with self._writing():
+            for axis in self._plan.design.along_run:
+                for start in range(0, axis.size, _AT_ONCE):
+                    place = slice(start, min(start + _AT_ONCE, axis.size))
+                    for name, values in (axis.values(place) | {RUN: np.r_[place]}).items():
+                        self._file[name][place] = values
+            self._file.setncatts(self._blank.attrs | method_attributes(self._plan, self._methods))
+            self._file.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        """HDF5 does not pass on why a write failed."""
+        with self._lock:
+            try:
+                yield
+            except RuntimeError as error:
+                free = size_text(shutil.disk_usage(self._path.parent).free)
+                cause = f"cannot write the result ({error}), with {free} free; a disk or a quota may be full"
+                raise OSError(errno.EIO, cause, str(self._path.parent)) from None
+
+
+def _boxes(span: range, shape: tuple[int, ...]) -> Iterator[tuple[Any, tuple[int, ...], slice]]:
+    """Cuts a range of runs into boxes of the design: each one's place, shape, and part of the range."""
+    if not shape:
+        yield ..., (), slice(None)
+        return
+    strides, start = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))], span.start
+    while start < span.stop:
+        axis = next(
+            i for i, stride in enumerate(strides) if start % stride == 0 and start + stride <= span.stop
+        )
+        *outer, first = (
+            start // stride % size for stride, size in zip(strides[: axis + 1], shape, strict=False)
+        )
+        count = min(shape[axis] - first, (span.stop - start) // strides[axis])
+        stop = start + count * strides[axis]
+        yield (
+            (*outer, slice(first, first + count)),
+            (count, *shape[axis + 1 :]),
+            slice(start - span.start, stop - span.start),
+        )
+        start = stop
