@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: study studies test lint slurm bench
+.PHONY: study studies test lint installed slurm bench
 
 study: $(READY)
 	$(BIN)/episweep run studies/tuberculosis.toml --out results/tuberculosis
@@ -18,6 +18,10 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+installed:
+	PYTHON=$(PYTHON) tests/installed wheel
 
 slurm: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[cluster]"

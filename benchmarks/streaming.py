@@ -37,7 +37,7 @@ def grid(runs):
 
 
 def command(sweep):
-    """The seconds, the peak MiB and the result's GB of a whole `episweep run`, with its figures and report."""
+    """Seconds, peak MiB and the result's GB, of a whole `episweep run`, with its figures and report."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(f'model = "svlit"\n[sweeps.s]\n{sweep}')
         arguments = [sys.executable, "-m", "episweep", "run", f"{folder}/study.toml", "--out", folder]
@@ -68,8 +68,9 @@ def whole_processes():
     print(f"the largest result: {rows[-1][1]:.0f} MiB (target under 1024)\n")
 
 
-def sweep(design, **options):
-    es.sweep(MODEL, design, SUMMARIES, TIMES, overwrite=True, **options).close()
+def sweep(design, outputs=("I_final",), times=TIMES, **options):
+    """By default the cheapest summary, beside which the disk and the cluster weigh most."""
+    es.sweep(MODEL, design, outputs, times, overwrite=True, **options).close()
 
 
 def rates(path, client):
@@ -100,22 +101,25 @@ def costs_per_chunk(path, client):
     start = time.process_time()  # Both are in this process, and the workers are not.
     sweep(grid(64_000), client=client, chunk_size=64)
     print(f"client and scheduler: {time.process_time() - start:.2f} ms of CPU for each chunk")
+    sweep(grid(1000), ["I"], client=client)  # compiles
     start = time.process_time()
-    sweep(grid(10**7), client=client)
+    sweep(grid(125_000), ["I"], np.linspace(0, 100, 1000), client=client)  # 1 GB
     receiving = time.process_time() - start
 
     job = Job(plan_sweep(MODEL, grid(10**7), SUMMARIES, TIMES, read_solver()))
     size, chunks = CHUNK_BYTES // job.bytes_per_run, Checkpoints(path, job)
     arrays, count, gigabytes = job.compute(range(size)), 10**7 // size, result_bytes(job) / 1e9
     chunks.open(overwrite=True, remedy="")
+    os.sync()
     start = time.perf_counter()
     with Writer(path, job) as writer:
         for span in (range(i * size, (i + 1) * size) for i in range(count)):
             chunks.write(span, arrays)
             writer.write(span, arrays)
-    os.sync()
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
     writing = (time.perf_counter() - start) * 10**7 / (count * size)
-    print(f"receiving: {receiving / gigabytes:.1f} s for each GB; storing: {writing / gigabytes:.1f} s")
+    print(f"receiving: {receiving:.1f} s for each GB; storing: {writing / gigabytes:.1f} s")
 
 
 def main():

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
         within,
     )
     from episweep.design.drawn import fast, lhs, morris, shapley
-    from episweep.design.listed import grid, table
+    from episweep.design.listed import grid
     from episweep.design.saltelli import sobol
+    from episweep.design.tabled import table
     from episweep.engine.sweeping import kernel_source, simulate, sweep
     from episweep.model.files import load_model
     from episweep.model.model import Model
@@ -40,7 +41,8 @@ _MODULES = {
     "analysis.threshold": "threshold",
     "design.distributions": "beta gamma lognormal loguniform normal triangular truncated uniform within",
     "design.drawn": "fast lhs morris shapley",
-    "design.listed": "grid table",
+    "design.listed": "grid",
+    "design.tabled": "table",
     "design.saltelli": "sobol",
     "engine.sweeping": "kernel_source simulate sweep",
     "model.files": "load_model",

@@ -73,9 +73,11 @@ def names(value: object, what: str) -> tuple[str, ...]:
     return tuple(text(item, f"each of {what}") for item in value)
 
 
-def mapping(value: Any, what: str) -> dict[str, Any]:
+def mapping(value: Any, what: str, most: float = math.inf) -> dict[str, Any]:
     if not hasattr(value, "items"):
         raise InputError(f"{what} must be a table of names and values, not {_brief(value)}")
+    if most < math.inf and len(value) > most:
+        raise InputError(f"{what} has {len(value):,} entries", f"the limit is {most:,}")
     return {text(key, f"each name in {what}"): item for key, item in value.items()}
 
 

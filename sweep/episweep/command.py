@@ -92,6 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     show.set_defaults(action=_show)
 
     commands.add_parser("models", help="list the bundled models").set_defaults(action=_models)
+
+    new = commands.add_parser("new", help="print a first study of a model", allow_abbrev=False)
+    new.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
+    new.set_defaults(action=_new)
     return parser
 
 
@@ -154,6 +158,13 @@ def _models(options: argparse.Namespace) -> None:
     for name in bundled_models():
         model = load_model(name)
         print(f"{name:<16}{model.title}\n{'':<16}scenarios: {', '.join(model.scenarios)}")
+
+
+def _new(options: argparse.Namespace) -> None:
+    from episweep.model.files import load_model
+    from episweep.study.starter import starter_study
+
+    print(starter_study(load_model(options.model), options.model))
 
 
 @contextmanager

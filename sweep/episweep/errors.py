@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+_CONTEXT = 120  # characters of a long line that are shown on either side of a fault
+
 
 @dataclass(frozen=True)
 class Excerpt:
@@ -35,10 +37,11 @@ class InputError(ValueError):
             return f"{place}: {text}" if place else text
         if not place:
             place = ".".join(self.key) + (f", line {self.excerpt.number + 1}" if len(self.key) == 1 else "")
-        line = self.excerpt.line.replace("\t", " ")
-        indent = len(line) - len(line.lstrip())
-        marker = " " * (self.excerpt.start - indent) + "^" * max(1, self.excerpt.end - self.excerpt.start)
-        return f"{place}: {self.cause}\n    {line.strip()}\n    {marker} {self.remedy}".rstrip()
+        line, start = self.excerpt.line.replace("\t", " "), self.excerpt.start
+        first = max(len(line) - len(line.lstrip()), start - _CONTEXT)
+        marker = " " * (start - first) + "^" * min(max(1, self.excerpt.end - start), _CONTEXT)
+        shown = line[first : start + _CONTEXT].rstrip()
+        return f"{place}: {self.cause}\n    {shown}\n    {marker} {self.remedy}".rstrip()
 
 
 class RunWarning(RuntimeWarning):
@@ -62,6 +65,7 @@ def noting() -> Iterator[list[str]]:
     noted: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", RunWarning)
+        warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_: noted.append(str(message))
         yield noted
 

@@ -91,7 +91,7 @@ def test_its_columns_are_as_independent_as_random_shuffles(n):
         (lambda: es.table({"a": [1]}) * es.table({"b": [1]}), "along 'run'"),
         (lambda: es.table({"a": [1, 2], "b": [1]}), "b has 1 values, but a has 2"),
         (lambda: es.table(pd.DataFrame([[1, 2]], columns=["a", "a"])), "two columns named 'a'"),
-        (lambda: es.table(pd.DataFrame({"a": pd.array([1, None], "Float64")})), "value 2 of a"),
+        (lambda: rows(es.table(pd.DataFrame({"a": pd.array([1, None], "Float64")}))), "row 2, column 'a'"),
         (lambda: es.uniform(2, 1), "must be the lower"),
         (lambda: es.loguniform(0, 1), "above 0"),
         (lambda: es.sobol({"a": (0, 1)}, n=8), "needs a distribution"),

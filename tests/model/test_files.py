@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import episweep as es
 from episweep.model.files import bundled_models
@@ -43,14 +45,19 @@ def test_an_error_shows_the_line_and_the_remedy(tmp_path):
 @pytest.mark.parametrize(
     ("right", "wrong", "line", "message"),
     [
-        ("beta*I", "beta I", 3, r"missing '\*'.*write beta\*I"),
-        ("beta*I", "2I", 3, r"write 2\*I"),
+        ("beta*I", "beta I", 3, r"missing '\*'.*write force = beta\*I"),
+        ("beta*I", "2I", 3, r"write force = 2\*I"),
         ("beta*I", "beta(1 - I)", 3, r"missing '\*' after 'beta'"),
-        ("beta*I", "betaI", 3, r"as in beta\*I"),
+        ("beta*I", "betaI", 3, r"Write force = beta\*I"),
+        ("beta*I", "βSI", 3, r"Write force = beta\*S\*I"),
+        ("beta*I", "βS(1 - I)", 3, r"Write force = beta\*S\*\(1 - I\)"),
+        ("beta*I", "exp(-0,5*I)", 3, r"write force = exp\(-0\.5\*I\)"),
+        ("beta = 0.3", "beta = 0,3", 10, r"write beta = 0\.3"),
+        ("beta = 0.3", "beta = .3", 10, r"write beta = 0\.3"),
         ("beta*I", "β*I", 3, "did you mean 'beta'"),
         ("beta*I", "beta*I(t)", 3, r"without \(t\)"),
         ("beta*I", "beta*(I", 3, "never closed"),
-        ("beta*I", "0,5*I", 3, "decimals take a point"),
+        ("beta*I", "0,5*I", 3, r"decimals take a point: write force = 0\.5\*I"),
         ("beta*I", "ln(I)", 3, "did you mean 'log'"),
         ("beta*I", "9^9^9*I", 3, "no finite real value"),
         ("beta*I", "I/0", 3, "division by zero"),
@@ -65,7 +72,7 @@ def test_an_error_shows_the_line_and_the_remedy(tmp_path):
         ("beta = 0.3", "beta = true", 10, "must be a number"),
         ("beta = 0.3", 'beta = "2*beta"', 10, "cycle: beta → beta"),
         ("beta = 0.3", 'beta = "1/(gamma - 0.1)"', 10, "is inf"),
-        ('"1/5"', "1/5", 11, "need quotes"),
+        ('"1/5"', "1/5", 11, 'write delta = "1/5"'),
         ("value = 0.1", "value = 2", 12, "gamma is 2.0, above its max of 1"),
         ("max = 1", "maxi = 1", 12, "did you mean 'max'"),
         ("[initial]", "[initials]", 13, "did you mean 'initial'"),
@@ -80,9 +87,67 @@ def test_faults_are_placed_and_explained(tmp_path, right, wrong, line, message):
         load(tmp_path, MALARIA.replace(right, wrong))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_files_saved_on_windows(tmp_path, encoding):
-    assert load(tmp_path, MALARIA.replace("\n", "\r\n"), encoding).to_toml() == load(tmp_path).to_toml()
+GREEK = MALARIA.replace("beta", "β").replace("delta", "δ")
+FRENCH = 'title = "Modèle à deux étapes"\n' + MALARIA
+
+
+@pytest.mark.filterwarnings("ignore:.* is read as cp")
+@pytest.mark.parametrize("ending", ["\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        *((GREEK, encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1253")),
+        (FRENCH, "cp1252"),
+        ('title = "Модель распространения малярии среди людей"\n' + MALARIA, "cp1251"),
+    ],
+    ids=lambda value: value[:9],
+)
+def test_files_saved_on_other_systems(tmp_path, text, encoding, ending):
+    assert load(tmp_path, text.replace("\n", ending), encoding).to_toml() == load(tmp_path, text).to_toml()
+
+
+def test_text_pasted_from_a_paper(tmp_path):
+    pasted = {
+        '"""\nforce': "“““\nforce",
+        '"""\n[': "”””\n\f[",
+        '["E", "I"]': "[“E”,\u00a0‘I’]",
+        "dS/dt = -force*S": "𝑑𝑆/𝑑𝑡\u2009= −force\u2062𝑆,",
+        "δ*E - gamma*I": "δ·E – gamma×I.",
+        "β = 0.3": "β\u00a0=\u00a03e−1\u200b",
+    }
+    text = GREEK
+    for plain, fancy in pasted.items():
+        assert plain in text
+        text = text.replace(plain, fancy)
+    ours, plain = load(tmp_path, text), load(tmp_path, GREEK)
+    assert (ours.system, ours.parameters, ours.infected) == (plain.system, plain.parameters, plain.infected)
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.integers(0, len(MALARIA)),
+            st.integers(0, 5),
+            st.text(max_size=3) | st.sampled_from('"[]{}=.,“”\n'),
+        ),
+        max_size=3,
+    )
+)
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+def test_any_edit_gives_a_model_or_an_input_error(tmp_path, edits):
+    text = MALARIA
+    for start, length, new in edits:
+        text = text[:start] + new + text[start + length :]
+    try:
+        assert load(tmp_path, text).states
+    except es.InputError as error:
+        assert "malaria.toml" in str(error)
+
+
+def test_jupyter_shows_the_equations(tmp_path):
+    shown = load(tmp_path)._repr_latex_()
+    assert shown.startswith(r"$$\begin{aligned}")
+    assert r"\frac{dI}{dt} &= \delta\,E - \gamma\,I" in shown
 
 
 def test_unknown_models_and_scenarios():

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 from episweep.command import main
+from episweep.model.files import bundled_models
 from episweep.study.reading import read_study
 from reference import BUNDLED, ROOT, STUDY
 
@@ -90,6 +91,7 @@ def test_a_finished_result_is_reused_and_never_replaced_by_another_studys(tmp_pa
         ("vary.beta = [0.01, 0.02]", "vary.beta = [0.01, -1]", 9, "below its min"),
         ("vary.beta = [0.01, 0.02]", "vary.beta = [0.01, inf]", 9, "finite"),
         ('outputs = ["R0"]', 'output = ["R0"]', 10, "did you mean 'outputs'"),
+        ("vary.beta = [0.01, 0.02]", "vary.beta = [0,01, 0,02]", 9, "write [0.01, 0.02]"),
         ("n = 8", "n = 0", 14, "whole number"),
         ("loguniform", "lognuiform", 15, "did you mean 'loguniform'"),
         ("loguniform = [0.005, 0.05]", "normal = [1, 2]", 15, "must be named"),
@@ -134,6 +136,27 @@ def test_each_papers_study_is_sound(path):
     assert {sweep.plan.timing.solver.method for sweep in sweeps if sweep.plan.timing} == {"rk4"}
     assert any(sweep.analysis for sweep in sweeps)
     assert not any(sweep.warnings for sweep in sweeps)
+
+
+@pytest.mark.parametrize("name", bundled_models())
+def test_the_starter_study_of_each_model_is_sound(name, tmp_path, capsys):
+    assert main(["new", name]) == 0
+    (tmp_path / "study.toml").write_text(capsys.readouterr().out, "ascii")
+    sweeps = read_study(tmp_path / "study.toml")[1]
+    assert [sweep.analysis for sweep in sweeps.values()] == [None, None, "sobol"]
+    assert [output.name for output in sweeps["indices"].plan.outputs] == ["R0", "I_endemic", "I_peak"]
+
+
+def test_a_table_and_ranges_lie_beside_the_study(tmp_path, capsys):
+    (tmp_path / "draws.csv").write_text("site;β\nZürich;0,02\n", "utf-8")
+    (tmp_path / "ranges.txt").write_text("β 0.01 0.03 contact\nomega 0 1 contact\nMU 0.04 0.06\n", "utf-8")
+    study = 'model = "svlit"\n[sweeps.fitted]\ndesign = "table"\nfile = "draws.csv"\noutputs = ["R0"]\n'
+    study += '[sweeps.s]\ndesign = "sobol"\nn = 8\nvary = "ranges.txt"\noutputs = ["R0"]\n'
+    assert run(tmp_path, study, "--no-report") == 0
+    assert "site: no parameters of the model" in capsys.readouterr().err
+    fitted = xr.load_dataset(tmp_path / "out" / "fitted.nc").set_index(run="site")
+    assert fitted["R0"].sel(run="Zürich") == pytest.approx(BUNDLED["svlit/endemic"]["R0"])
+    assert list(pd.read_csv(tmp_path / "out" / "s.indices.csv")["parameter"]) == ["contact", "mu"]
 
 
 def test_a_fault_in_a_model_beside_the_study_names_the_models_file(tmp_path, capsys):

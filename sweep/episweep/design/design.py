@@ -3,16 +3,21 @@
 import hashlib
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep.errors import InputError, listing
+from episweep.model.model import Model
 from episweep.model.names import canonical
 
 Column = NDArray[np.float64]
+Labels = Mapping[str, NDArray[Any]]
 Positions = NDArray[np.intp] | slice
 
 RUN = "run"
@@ -22,6 +27,12 @@ class Axis(ABC):
     dimension: str
     names: tuple[str, ...]
     size: int
+    labels: Labels = MappingProxyType({})
+    """Columns that set no input, and only come along."""
+
+    def bound(self, model: Model, taken: Collection[str]) -> "Axis":
+        """As it is for this model. The result has other uses for the names that are `taken`."""
+        return self
 
     @abstractmethod
     def values(self, positions: Positions) -> dict[str, Column]:
@@ -43,8 +54,7 @@ class Design:
     axes: tuple[Axis, ...] = ()
 
     def __post_init__(self) -> None:
-        names = [canonical(name) for name in self.names]
-        if repeated := [name for name in names if names.count(name) > 1]:
+        if repeated := [name for name, count in Counter(map(canonical, self.names)).items() if count > 1]:
             raise InputError(f"the design varies {repeated[0]!r} twice", "keep one of them")
         if len(set(self.dimensions)) < len(self.axes):
             raise InputError(f"only one part of a design can lie along {RUN!r}", "cross it with a grid")
@@ -84,6 +94,10 @@ class Design:
             for axis, along in zip(self.axes, positions, strict=True)
             for name, column in axis.values(along).items()
         }
+
+    def bound(self, model: Model, outputs: Collection[str]) -> "Design":
+        taken = {*outputs, *self.dimensions, "status", "time", "parameter"}
+        return Design(tuple(axis.bound(model, taken) for axis in self.axes))
 
     def __mul__(self, other: "Design") -> "Design":
         return Design(self.axes + other.axes) if isinstance(other, Design) else NotImplemented

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from episweep import checks
 from episweep.design.design import Column, Design
-from episweep.design.sampling import Groups, Request, Sampled, read_request
+from episweep.design.sampling import Groups, Request, Sampled, Varied, read_request
 from episweep.errors import InputError, under
 
 _ROUNDS = 3
@@ -95,13 +94,13 @@ class Curves(Drawn):
         return 0.5 + np.arcsin(np.sin(angles)) / np.pi
 
 
-def lhs(distributions: Mapping[str, Any], n: int, seed: int = 0) -> Design:
+def lhs(distributions: Varied, n: int, seed: int = 0) -> Design:
     """A Latin hypercube of n runs: for PRCC, delta or PAWN, and for the spread of the outputs."""
     return Design((Hypercube(read_request("lhs", distributions, n, seed)),))
 
 
 def morris(
-    distributions: Mapping[str, Any], n: int, seed: int = 0, levels: int = 4, groups: Groups | None = None
+    distributions: Varied, n: int, seed: int = 0, levels: int = 4, groups: Groups | None = None
 ) -> Design:
     """n trajectories of d + 1 runs, on a grid of `levels` quantiles, for screening d parameters or groups.
 
@@ -114,7 +113,7 @@ def morris(
     return Design((Walks(request, levels=levels),))
 
 
-def fast(distributions: Mapping[str, Any], n: int, seed: int = 0, harmonics: int = 4) -> Design:
+def fast(distributions: Varied, n: int, seed: int = 0, harmonics: int = 4) -> Design:
     """n·d runs for the extended Fourier amplitude test (eFAST) of d parameters."""
     request = read_request("fast", distributions, n, seed)
     with under("harmonics"):
@@ -127,6 +126,6 @@ def fast(distributions: Mapping[str, Any], n: int, seed: int = 0, harmonics: int
     return Design((Curves(request, harmonics),))
 
 
-def shapley(distributions: Mapping[str, Any], n: int, seed: int = 0) -> Design:
+def shapley(distributions: Varied, n: int, seed: int = 0) -> Design:
     """n·(d + 1) runs for the Shapley effects of d parameters."""
     return Design((Walks(read_request("shapley", distributions, n, seed)),))

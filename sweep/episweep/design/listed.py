@@ -1,17 +1,21 @@
 """Designs whose values the user lists: grids and tables."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from episweep import checks
-from episweep.design.design import RUN, Axis, Column, Design, Positions, summarise
+from episweep.design.design import Axis, Column, Design, Labels, Positions, summarise
 from episweep.errors import InputError, under
 
 
 class Listed(Axis):
-    def __init__(self, kind: str, dimension: str, columns: Mapping[str, ArrayLike]) -> None:
+    def __init__(
+        self, kind: str, dimension: str, columns: Mapping[str, ArrayLike], labels: Labels = Axis.labels
+    ) -> None:
+        self.labels = labels
         self._columns: dict[str, Column] = {}
         for name, values in columns.items():
             with under(name):
@@ -25,7 +29,16 @@ class Listed(Axis):
         self.dimension, self.names, self.size = dimension, tuple(columns), size
         # The columns cannot change, so what a sweep asks of them is worked out once.
         self._extremes = {name: (float(c.min()), float(c.max())) for name, c in self._columns.items()}
-        self._description = {"kind": kind, "vary": {name: summarise(c) for name, c in self._columns.items()}}
+        self._description: dict[str, Any] = {
+            "kind": kind,
+            "vary": {name: summarise(c) for name, c in self._columns.items()},
+        }
+        if labels:
+            text = repr([(name, values.tolist()) for name, values in labels.items()])
+            self._description["labels"] = {
+                "names": list(labels),
+                "sha256": hashlib.sha256(text.encode()).hexdigest()[:16],
+            }
 
     def values(self, positions: Positions) -> dict[str, Column]:
         return {name: column[positions] for name, column in self._columns.items()}
@@ -42,14 +55,3 @@ def grid(**values: ArrayLike) -> Design:
     if not values:
         raise InputError("the grid varies nothing", "give values for a parameter, as in beta = [0.1, 0.2]")
     return Design(tuple(Listed("grid", name, {name: column}) for name, column in values.items()))
-
-
-def table(columns: Any) -> Design:
-    """One run per row of a dict of columns or a DataFrame, along the dimension `run`."""
-    named = checks.mapping(columns, "a table design")
-    if not named:
-        raise InputError("the table has no columns", "give values for a parameter, as in beta = [0.1, 0.2]")
-    names = [name for name, _ in columns.items()]
-    if repeated := [name for name in named if names.count(name) > 1]:
-        raise InputError(f"the table has two columns named {repeated[0]!r}", "keep one of them")
-    return Design((Listed("table", RUN, named),))

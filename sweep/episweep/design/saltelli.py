@@ -1,15 +1,14 @@
 """The design for Sobol indices (Saltelli 2002), in SALib's layout."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from episweep import checks
 from episweep.design.design import Column, Design
-from episweep.design.sampling import Groups, Request, Sampled, read_request
+from episweep.design.sampling import Groups, Request, Sampled, Varied, read_request
 from episweep.errors import under
 
 _BITS = 30  # of SciPy's sequence
@@ -61,7 +60,7 @@ class Saltelli(Sampled):
 
 
 def sobol(
-    distributions: Mapping[str, Any],
+    distributions: Varied,
     n: int,
     seed: int = 0,
     second_order: bool = False,

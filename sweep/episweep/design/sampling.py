@@ -1,10 +1,12 @@
 """What all sampled designs are given: distributions, groups of them, a size and a seed."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,13 @@ import numpy as np
 from episweep import checks
 from episweep.design.design import RUN, Axis, Column, Positions
 from episweep.design.distributions import Distribution, as_distribution
+from episweep.design.ranges import read_ranges
 from episweep.errors import InputError, under
 
 Groups = Mapping[str, Iterable[str]]
+
+Varied = Mapping[str, Any] | str | os.PathLike[str]
+"""Each parameter's distribution, or a file of ranges."""
 
 _BATCH = 2**18  # numbers, at most. Another size would change what a seed draws.
 
@@ -101,6 +107,9 @@ def _batch(axis: Sampled, number: int) -> Column:
 def read_request(kind: str, distributions: Any, n: Any, seed: Any, groups: Groups | None = None) -> Request:
     """Errors carry the keys that a sweep has in a study file."""
     with under("vary"):
+        if isinstance(distributions, str | os.PathLike):
+            ranges = read_ranges(Path(distributions))
+            distributions, groups = ranges.distributions, ranges.groups_for(kind, groups)
         given = checks.mapping(distributions, f"what a {kind} design varies")
         if not given:
             raise InputError(f"the {kind} design varies nothing", "give a distribution for each parameter")

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import platform
 import time
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
@@ -19,7 +18,7 @@ from distributed.comm.core import CommClosedError
 from distributed.core import rpc
 
 from episweep.design.design import Design
-from episweep.design.listed import table
+from episweep.design.tabled import table
 from episweep.engine.chunking import stored_chunks
 from episweep.engine.job import Arrays, Job
 from episweep.engine.outputs import read_outputs
@@ -27,7 +26,7 @@ from episweep.engine.plan import Plan, plan_timing
 from episweep.engine.progress import progress
 from episweep.engine.scheduling import Keep, Workers
 from episweep.errors import InputError, listing
-from episweep.model.model import Model
+from episweep.model.files import model_from_text
 
 _log = logging.getLogger(__name__)
 
@@ -145,7 +144,7 @@ def _recipe(plan: Plan) -> bytes:
 @lru_cache(maxsize=4)
 def _plan(recipe: bytes) -> Plan:
     text, names, timing, is_checked = cloudpickle.loads(recipe)
-    model = Model(**tomllib.loads(text))
+    model = model_from_text(text)
     outputs = read_outputs(model, names)
     return Plan(model, Design(), outputs, timing and plan_timing(model, outputs, *timing), is_checked)
 

@@ -59,10 +59,12 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
     check_model(model)
     if not isinstance(design, Design):
         raise InputError(f"the design is a {type(design).__name__}", "make one with grid, table or sobol")
-    with under("vary"):
-        varied = check_varied(model, design)
     with under("outputs"):
         wanted = read_outputs(model, outputs)
+    with under("vary"):
+        design = design.bound(model, [output.name for output in wanted])
+        varied = check_varied(model, design)
+    with under("outputs"):
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
     timing = plan_timing(model, wanted, times, solver)

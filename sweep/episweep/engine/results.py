@@ -3,6 +3,7 @@
 import platform
 import sys
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -12,13 +13,16 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from episweep import checks
 from episweep.design.design import RUN
 from episweep.engine.identity import as_json, identity
 from episweep.engine.job import METHOD, Arrays, Job
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
 from episweep.engine.slabs import count_codes, slabs
-from episweep.errors import RunWarning
+from episweep.errors import InputError, RunWarning
+from episweep.model.files import model_from_text
+from episweep.model.model import Model
 from episweep.model.next_generation import fault
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep.version import __version__
@@ -27,6 +31,7 @@ from episweep_kernels.status import Status
 from episweep_kernels.system import Statuses
 
 FORMAT_VERSION = 1
+LABEL = {"comment": "a label from the table, and no input of the model"}
 RUN_LABELS = labels("number of the run", "1")
 
 _FAILURES = {
@@ -99,6 +104,13 @@ def provenance(plan: Plan) -> dict[str, Any]:
     }
 
 
+def stored_model(attributes: Mapping[Any, Any]) -> Model:
+    """The model of a result. Like any model file, it is parsed and never executed."""
+    if attributes.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"the result is of format {attributes['format_version']}", "upgrade episweep")
+    return model_from_text(checks.text(attributes.get("model"), "the result's attribute `model`"))
+
+
 def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
     if failures := describe_failures(plan, result):
         warnings.warn(failures, RunWarning, stacklevel=3)
@@ -139,6 +151,7 @@ def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
             entry = plan.model.inputs[plan.model.inputs.identify(name)]
             doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
             coordinates[name] = (axis.dimension, columns[name], labels(doc or name, entry.unit))
+        coordinates |= {name: (RUN, values, LABEL) for name, values in axis.labels.items()}
     if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY):
         coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
     return coordinates

@@ -7,8 +7,10 @@ from functools import lru_cache
 
 import sympy as sp
 
+from episweep import limits
 from episweep.errors import InputError
 from episweep.model.expressions import parse, without_age
+from episweep.model.growth import Growth
 from episweep.model.names import symbol
 from episweep.model.tokens import Token, statements
 from episweep_kernels.calculus import Step
@@ -37,21 +39,25 @@ class _Statement:
 
 @lru_cache(maxsize=64)
 def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
-    found: dict[str, _Statement] = {}
+    found, declared = dict[str, _Statement](), set(parameters)
     for statement in map(_split, statements(text)):
-        _check_name(statement, found, parameters)
+        _check_name(statement, found, declared)
         found[statement.name] = statement
     states = [name for name, statement in found.items() if statement.is_rate]
     if not states:
         raise InputError("there is no differential equation", "write at least one, as in dS/dt = …")
+    if len(states) > limits.STATES:
+        raise found[states[limits.STATES]].head.error(
+            f"there are {len(states):,} states", f"the limit is {limits.STATES:,}"
+        )
 
     scope = {name: symbol(name) for name in (*states, *parameters)} | {"t": TIME}
     definitions = {name: statement for name, statement in found.items() if not statement.is_rate}
     scope |= {name: symbol(name) for name in definitions}  # for suggestions, until each is written out
-    names = dict(scope)
+    names, growth = dict(scope), Growth()
     for name in _in_order(definitions):
-        scope[name] = parse(definitions[name].body, scope)
-    rates = {name: without_age(parse(found[name].body, scope), found[name].body) for name in states}
+        scope[name] = parse(definitions[name].body, scope, growth)
+    rates = {name: without_age(parse(found[name].body, scope, growth), found[name].body) for name in states}
     for name in (*_in_order(definitions), *states):
         _check_switches(found[name], rates.get(name, scope[name]), states)
         _check_delays(found[name], rates.get(name, scope[name]), states)
@@ -94,7 +100,7 @@ def _check_name(statement: _Statement, earlier: Collection[str], parameters: Col
 
 def _as_typed(statement: _Statement, names: Mapping[str, sp.Expr], written_out: sp.Expr) -> sp.Expr:
     try:
-        return parse(statement.body, names)
+        return parse(statement.body, names, Growth())
     except InputError:  # as for step(k*t), where k is defined as a number
         return written_out
 

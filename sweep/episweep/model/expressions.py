@@ -1,30 +1,34 @@
 """Parses tokens into SymPy expressions. No user text is ever evaluated: `sympify` would run it as Python."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 import sympy as sp
 
+from episweep import limits
 from episweep.errors import InputError, suggest
 from episweep.model.functions import FUNCTIONS, WAITS, Function, power
-from episweep.model.names import nearest
+from episweep.model.growth import Growth
+from episweep.model.names import canonical, nearest, pretty
 from episweep.model.tokens import Token, tokenise, unclosed
 from episweep_kernels.delays.terms import AGE
 
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
-_DEEPEST = 60
 
 
-def parse(tokens: Sequence[Token], scope: Mapping[str, sp.Expr], barred: Mapping[str, str] = {}) -> sp.Expr:
+def parse(
+    tokens: Sequence[Token], scope: Mapping[str, sp.Expr], growth: Growth, barred: Mapping[str, str] = {}
+) -> sp.Expr:
     """`scope` gives the meaning of each name; `barred`, why a name of the model cannot be used here."""
-    return _Parser(tokens, scope, barred).whole()
+    return _Parser(tokens, scope, growth, barred).whole()
 
 
 def parse_text(text: str, scope: Mapping[str, sp.Expr], barred: Mapping[str, str] = {}) -> sp.Expr:
     tokens = tokenise(text)
     if not tokens:
         raise InputError("the expression is empty", "give a number or a formula")
-    return without_age(parse(tokens, scope, barred), tokens)
+    return without_age(parse(tokens, scope, Growth(), barred), tokens)
 
 
 def without_age(e: sp.Expr, tokens: Sequence[Token]) -> sp.Expr:
@@ -40,9 +44,9 @@ class _Parser:
     """Recursive descent, with a method for each level of precedence."""
 
     def __init__(
-        self, tokens: Sequence[Token], scope: Mapping[str, sp.Expr], barred: Mapping[str, str]
+        self, tokens: Sequence[Token], scope: Mapping[str, sp.Expr], growth: Growth, barred: Mapping[str, str]
     ) -> None:
-        self.tokens, self.scope, self.barred = tokens, scope, barred
+        self.tokens, self.scope, self.growth, self.barred = tokens, scope, growth, barred
         self.position = self.depth = 0
 
     def whole(self) -> sp.Expr:
@@ -55,7 +59,7 @@ class _Parser:
         terms = [self.product()]
         while sign := self.take("+", "-"):
             terms.append(self.product() if sign.text == "+" else -self.product())
-        return sp.Add(*terms)
+        return self.build(self.tokens[self.position - 1], sp.Add, *terms)
 
     def product(self) -> sp.Expr:
         factors = [self.signed()]
@@ -65,20 +69,20 @@ class _Parser:
             if operator.text == "/" and factor.is_zero and factor.is_Number:
                 raise operator.error("division by zero")
             factors.append(factor if operator.text == "*" else 1 / factor)
-        return _checked(first, sp.Mul, *factors)
+        return self.build(first, sp.Mul, *factors)
 
     def signed(self) -> sp.Expr:
         self.depth += 1
-        if self.depth > _DEEPEST:
+        if self.depth > limits.NESTING:
             raise self.tokens[self.position - 1].error(
-                f"nested more than {_DEEPEST} deep", "give the inner parts names of their own"
+                f"nested more than {limits.NESTING} deep", "give the inner parts names of their own"
             )
         if sign := self.take("+", "-"):
             result = self.signed() if sign.text == "+" else -self.signed()
         else:
             result = self.atom()
             if operator := self.take("^"):
-                result = _checked(operator, power, result, self.signed())
+                result = self.build(operator, power, result, self.signed())
         self.depth -= 1
         return result
 
@@ -104,7 +108,11 @@ class _Parser:
     def name(self, token: Token) -> sp.Expr:
         name = token.text
         if name in self.scope:
-            return self.scope[name]
+            return (
+                self.build(token, self.growth.use, self.scope[name])
+                if self.scope[name].args
+                else self.scope[name]
+            )
         if name in self.barred:
             raise token.error(f"{name!r} cannot be used here", self.barred[name])
         if name in _CONSTANTS:
@@ -115,8 +123,8 @@ class _Parser:
             raise token.error(f"{name!r} is a function", f"write {name}(…)")
         remedy = nearest(name, self.scope)
         factors = _as_product(name, self.scope)
-        if factors:
-            remedy = f"is a '*' missing, as in {'*'.join(factors)}?"
+        if len(factors) > 1:
+            remedy = f"is a '*' missing? Write {token.rewritten('*'.join(factors))}"
         elif name == "e" and self.take("^"):
             remedy = "for the exponential, write exp(…)"
         elif not remedy.endswith("?"):
@@ -130,6 +138,11 @@ class _Parser:
         if name not in self.scope and name not in _CONSTANTS:
             if name in WAITS:
                 raise token.error(f"{name} is a wait", f"write after(flow, {WAITS[name].usage})")
+            if factors := _as_product(name, self.scope):
+                raise token.error(
+                    f"unknown function {name!r}",
+                    f"is a '*' missing? Write {token.rewritten('*'.join(factors) + '*')}",
+                )
             raise token.error(
                 f"unknown function {name!r}", suggest("log" if name == "ln" else name, FUNCTIONS)
             )
@@ -140,11 +153,11 @@ class _Parser:
                 f"missing '*' after {name!r}",
                 f"write {name}*(…); or, for its earlier value, lag({name}, tau)",
             )
-        raise bracket.error(f"missing '*' after {name!r}", f"write {name}*(…)")
+        raise bracket.error(f"missing '*' after {name!r}", f"write {bracket.rewritten('*(')}")
 
     def apply(self, token: Token, bracket: Token, function: Function) -> sp.Expr:
         name, usage = token.text, function.usage and f"write {function.usage}"
-        arguments: dict[int, sp.Expr] = {}
+        arguments, first = dict[int, sp.Expr](), self.position
         while not arguments or self.take(","):
             place, start = len(arguments), self.tokens[min(self.position, len(self.tokens) - 1)]
             if self.ahead(2)[1:] == ["="]:
@@ -157,12 +170,15 @@ class _Parser:
             if place in arguments:
                 raise start.error(f"this argument of {name} is given twice", usage)
             arguments[place] = self.wait() if (name, place) == ("after", 1) else self.sum()
+        end = self.position
         self.close(bracket)
+        if len(arguments) > function.most and (comma := _decimal_comma(self.tokens[first:end])):
+            raise comma.error("unexpected ','", f"decimals take a point: write {comma.rewritten('.')}")
         if not function.fewest <= len(arguments) <= function.most or max(arguments) >= len(arguments):
             counts = {1: "one argument", 2: "two arguments", 3: "a flow, a wait and perhaps a loss"}
             wanted = counts.get(int(min(function.most, 4)), "two or more arguments")
             raise token.error(f"{name} takes {wanted}, not {len(arguments)}", usage)
-        return _checked(token, function.meaning, *(arguments[place] for place in sorted(arguments)))
+        return self.build(token, function.meaning, *(arguments[place] for place in sorted(arguments)))
 
     def wait(self) -> sp.Expr:
         token = self.tokens[min(self.position, len(self.tokens) - 1)]
@@ -193,34 +209,42 @@ class _Parser:
         """The error for a token that follows a complete expression."""
         before = self.tokens[self.position - 1]
         if token.kind != "operator" or token.text == "(":
-            return token.error(
-                f"missing '*' between {before.text!r} and {token.text!r}", f"write {before.text}*{token.text}"
-            )
-        remedies = {")": "it closes no bracket", ",": "decimals take a point, as in 0.5"}
-        return token.error(
-            f"unexpected {token.text!r}", remedies.get(token.text, "write one equation a line")
-        )
+            joined = token.rewritten("*" + "*".join(_as_product(token.text, self.scope) or [token.text]))
+            mended = re.sub(rf"({re.escape(before.text)})\s+\*(?=\S)", r"\1*", joined)
+            return token.error(f"missing '*' between {before.text!r} and {token.text!r}", f"write {mended}")
+        if token.text == "," and before.kind == "number":
+            return token.error("unexpected ','", f"decimals take a point: write {token.rewritten('.')}")
+        remedy = "it closes no bracket" if token.text == ")" else "write one equation a line"
+        return token.error(f"unexpected {token.text!r}", remedy)
+
+    def build(self, token: Token, operation: Callable[..., sp.Expr], *operands: sp.Expr) -> sp.Expr:
+        """The operation's result, unless it is past a limit or has a factor that no float can hold."""
+        if operation in (sp.Add, sp.Mul) and len(operands) == 1:
+            return operands[0]
+        try:
+            result = self.growth.build(operation, operands)
+            finite = all(math.isfinite(float(part)) for part in sp.Mul.make_args(result) if part.is_number)
+        except InputError as error:
+            raise token.error(error.cause, error.remedy) from None
+        except (TypeError, ValueError, ArithmeticError):
+            finite = False
+        if not finite:
+            raise token.error("this has no finite real value", "check the numbers in it")
+        return result
 
 
-def _checked(token: Token, operation: Callable[..., sp.Expr], *operands: sp.Expr) -> sp.Expr:
-    """The operation's result, unless it has a numerical factor that no float can hold."""
-    try:
-        result = operation(*operands)
-        finite = all(math.isfinite(float(part)) for part in sp.Mul.make_args(result) if part.is_number)
-    except InputError as error:
-        raise token.error(error.cause, error.remedy) from None
-    except (TypeError, ValueError, OverflowError):
-        finite = False
-    if not finite:
-        raise token.error("this has no finite real value", "check the numbers in it")
-    return result
+def _decimal_comma(tokens: Sequence[Token]) -> Token | None:
+    """The first with a digit right on either side."""
+    commas = (token for token in tokens if token.text == ",")
+    return next((c for c in commas if re.match(r"\d,\d", c.excerpt.line[c.excerpt.start - 1 :])), None)
 
 
 def _as_product(name: str, known: Collection[str]) -> list[str]:
-    """The fewest known names that spell `name` when run together, as β, S and I spell βSI."""
+    """The fewest known names that spell `name` when run together, as β (or beta), S and I spell βSI."""
+    meanings = {canonical(pretty(other)): other for other in known} | {other: other for other in known}
     spellings: dict[int, list[str]] = {0: []}
     for end in range(1, min(len(name), 80) + 1):
-        ways = [[*parts, name[start:end]] for start, parts in spellings.items() if name[start:end] in known]
-        if ways:
+        pieces = ((parts, name[start:end]) for start, parts in spellings.items())
+        if ways := [[*parts, meanings[piece]] for parts, piece in pieces if piece in meanings]:
             spellings[end] = min(ways, key=len)
     return spellings.get(len(name), [])

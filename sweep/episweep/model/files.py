@@ -2,12 +2,13 @@
 
 import inspect
 import os
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from episweep import checks
-from episweep.documents import read_document
 from episweep.errors import InputError, suggest, under
+from episweep.files.documents import parse_toml, read_document
 from episweep.model.model import Model
 
 _BUNDLED = Path(__file__).parent / "bundled"
@@ -26,6 +27,17 @@ def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Mo
         keys: dict[str, Any] = {"name": document.path.stem} | document.content
         loaded = Model(**keys)
     return loaded if scenario is None else loaded.with_scenario(scenario)
+
+
+@lru_cache(maxsize=8)
+def model_from_text(text: str) -> Model:
+    """The inverse of `Model.to_toml`."""
+    try:
+        content = parse_toml(text)
+    except ValueError as error:
+        raise InputError(f"the stored model is not valid TOML: {error}", "compute the result again") from None
+    _check_keys(content)
+    return Model(**content)
 
 
 def find_model(model: str | os.PathLike[str], folder: Path) -> Path:

@@ -29,7 +29,10 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
         exponent = sp.Float(float(exponent))
     if base == 0 and exponent.is_negative:
         return sp.zoo
-    return base**exponent
+    result = base**exponent
+    return (
+        power(*result.args) if result.is_Pow and result.exp.is_Rational and abs(result.exp.p) > 64 else result
+    )
 
 
 def _step(argument: sp.Expr) -> sp.Expr:

@@ -9,11 +9,12 @@ from typing import Any, Self
 import sympy as sp
 import tomli_w
 
-from episweep import checks
+from episweep import checks, limits
 from episweep.errors import InputError, listing, under
 from episweep.model.equations import read_equations
 from episweep.model.expressions import parse_text
 from episweep.model.inputs import Input, Inputs, read_input
+from episweep.model.latex import aligned
 from episweep.model.names import canonical, nearest, symbol
 from episweep.model.waits import check_waits
 from episweep_kernels.delays.rest import resting_system
@@ -163,6 +164,10 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: states {listing(self.states)}; parameters {listing(self.parameters)}>"
 
+    def _repr_latex_(self) -> str:
+        """What Jupyter shows."""
+        return f"$$\\begin{{aligned}}\n{aligned(self.as_typed, self.states)}\n\\end{{aligned}}$$"
+
     def _read_inputs(self, parameters: Mapping[str, Input], initial: Mapping[str, Any]) -> Inputs:
         inputs = dict(parameters)
         written = _by_state("initial", initial, self.states)
@@ -210,7 +215,7 @@ class Model:
     def _read_scenarios(self, table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         scenarios = {}
         with under("scenarios"):
-            for name, values in checks.mapping(table, "scenarios").items():
+            for name, values in checks.mapping(table, "scenarios", limits.SCENARIOS).items():
                 with under(name):
                     scenarios[name] = checks.mapping(values, f"scenario {name!r}")
                     self.with_values(**scenarios[name])
@@ -238,7 +243,7 @@ def _by_name(key: str, table: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
     """Each canonical name's spelling and value."""
     found: dict[str, tuple[str, Any]] = {}
     with under(key):
-        for spelled, value in checks.mapping(table, key).items():
+        for spelled, value in checks.mapping(table, key, limits.PARAMETERS).items():
             first = found.setdefault(canonical(spelled), (spelled, value))[0]
             if first != spelled:
                 with under(spelled):

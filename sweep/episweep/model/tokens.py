@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from episweep import limits
 from episweep.errors import Excerpt, InputError
 from episweep.model.names import canonical
 
@@ -14,7 +15,7 @@ _TOKEN = re.compile(
     rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)
        | (?P<power>⁻?[{_SUPERSCRIPTS}]+)
        | (?P<name>[^\W\d]([^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*)
-       | (?P<operator>\*\*|[-+*/^(),='\\])
+       | (?P<operator>\*\*|[-+*/^(),='\\]|[.;](?=\s*$))
        | (?P<other>\S)""",
     re.VERBOSE,
 )
@@ -23,13 +24,17 @@ _LOOK_ALIKES = str.maketrans(
     {
         alike: plain
         for plain, alikes in {
-            "-": "−–—‐‑",
-            "*": "·⋅∙×∗",
+            "-": "−–—‐‑‒―－⎯",
+            "+": "＋",
+            "=": "＝",
+            "(": "（",
+            ")": "）",
+            "*": "·⋅∙×∗•⋆\u2062",
             "/": "÷∕⁄",
-            "'": "′’",
+            "'": "′’‘ʹ´",
             "^": "ˆ",
             "Δ": "∆",
-            " ": "\u200b\ufeff",
+            " ": "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff",
         }.items()
         for alike in alikes
     }
@@ -45,6 +50,11 @@ class Token:
 
     def error(self, cause: str, remedy: str = "") -> InputError:
         return InputError(cause, remedy, excerpt=self.excerpt)
+
+    def rewritten(self, text: str) -> str:
+        """Its line, with `text` in its place."""
+        line, start, end = self.excerpt.line.partition("#")[0], self.excerpt.start, self.excerpt.end
+        return (line[max(0, start - 80) : start] + text + line[end : end + 80]).strip()
 
 
 def tokenise(text: str) -> list[Token]:
@@ -67,7 +77,7 @@ def statements(text: str) -> list[list[Token]]:
             if token.text != "\\":
                 found[-1].append(token)
         unfinished = line[-1].text in (*_INFIX, "\\")
-        if line[-1].text == "," and not brackets:  # as papers end an equation
+        if line[-1].text in (",", ".", ";") and not brackets:  # as papers end an equation
             found[-1].pop()
             unfinished = False
     if brackets:
@@ -80,10 +90,18 @@ def unclosed(bracket: Token) -> InputError:
 
 
 def _lines(text: str) -> Iterator[list[Token]]:
-    for number, line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n")):
+    if len(text) > limits.DOCUMENT_BYTES:
+        raise InputError("the text is too long", f"the limit is {limits.DOCUMENT_BYTES:,} characters")
+    count = 0
+    for number, line in enumerate(re.split("\r\n|[\r\n\x85\u2028\u2029]", text)):
         tokens: list[Token] = []
         for found in _TOKEN.finditer(line.partition("#")[0].translate(_LOOK_ALIKES)):
             tokens += _tokens(found, Excerpt(line, number, *found.span()))
+            if (count := count + 1) > limits.TOKENS:
+                raise tokens[-1].error(
+                    "the equations are too long",
+                    f"the limit is {limits.TOKENS:,} names, numbers and operators",
+                )
         yield tokens
 
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from episweep import checks
 from episweep.analysis.equilibria import equilibria
 from episweep.design.design import RUN
-from episweep.design.listed import table
+from episweep.design.tabled import table
 from episweep.engine.outputs import Kind
 from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, RunWarning

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from episweep.model.latex import aligned, latex, latex_name
 from episweep.model.model import Model
-from episweep.model.names import arranged, canonical, pretty, spelled_out, written
+from episweep.model.names import spelled_out, written
 
 Rows = Sequence[Sequence[Any]]
 """A cell is a number, a SymPy expression, or words."""
@@ -63,15 +64,10 @@ class Latex(Plain):
         return super().words(self.cell(words))
 
     def equations(self) -> str:
-        lines = (
-            (rf"\frac{{d{_name(name)}}}{{dt}}" if name in self.model.states else _name(name))
-            + f" &= {self._math(side)}"
-            for name, side in self.model.as_typed.items()
-        )
-        return "\\begin{align*}\n" + " \\\\\n".join(lines) + "\n\\end{align*}"
+        return f"\\begin{{align*}}\n{aligned(self.model.as_typed, self.model.states)}\n\\end{{align*}}"
 
     def equation(self, name: str, *sides: Any) -> str:
-        return rf"\[ {' = '.join([_name(name), *map(self._math, sides)])} \]"
+        return rf"\[ {' = '.join([latex_name(name), *map(self._math, sides)])} \]"
 
     def matrix(self, name: str, matrix: sp.Matrix) -> str:
         body = " \\\\\n".join(" & ".join(map(self._math, row)) for row in matrix.tolist())
@@ -95,8 +91,7 @@ class Latex(Plain):
 
     def _math(self, value: Any) -> str:
         if isinstance(value, sp.Basic):
-            names = {symbol: _name(symbol.name) for symbol in value.free_symbols}
-            return sp.latex(arranged(value, self._moving), symbol_names=names, order="none", mul_symbol=r"\,")
+            return latex(value, self._moving)
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _digits(value))
         return text.replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
 
@@ -114,7 +109,7 @@ _ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
 
 def _escaped(text: str) -> str:
     is_symbol = spelled_out(text) != text or text in "₀₁₂₃₄₅₆₇₈₉"
-    return _ESCAPES.get(text, f"${_name(text)}$" if is_symbol else text)
+    return _ESCAPES.get(text, f"${latex_name(text)}$" if is_symbol else text)
 
 
 def _digits(value: complex) -> str:
@@ -123,24 +118,3 @@ def _digits(value: complex) -> str:
     return f"{value.real + 0:.6g}" + (
         f" {'-' if value.imag < 0 else '+'} {abs(value.imag):.6g}i" if value.imag else ""
     )
-
-
-def _name(name: str) -> str:
-    """rho1 as \\rho_{1}. SymPy would read the ending of `local` or `Ihat` as a font or an accent."""
-    if name.endswith("*"):
-        return f"{{{_name(name[:-1])}}}^*"
-    stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]
-    if spelled_out(stem[0]) != stem[0] and stem[1:]:  # βI, which would read as a product
-        stem, scripts = stem[0], [stem[1:], *scripts]
-    parts = [_word(part) for part in (stem, *scripts)]
-    return parts[0] + (f"_{{{','.join(parts[1:])}}}" if scripts else "")
-
-
-def _word(word: str) -> str:
-    name = spelled_out(word)
-    if name.isalpha() and pretty(name) != name:
-        return sp.latex(sp.Symbol(name))
-    letters = "".join(
-        _word(c) + " " if spelled_out(c) != c else c if c.isascii() else rf"\text{{{c}}}" for c in word
-    )
-    return letters if len(word) == 1 or word.isdigit() else rf"\mathit{{{letters}}}"

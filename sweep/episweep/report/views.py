@@ -2,9 +2,7 @@
 
 import math
 import re
-import tomllib
 from collections.abc import Hashable, Iterable, Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ import xarray as xr
 
 from episweep import checks
 from episweep.design.design import RUN
+from episweep.engine.results import LABEL, stored_model
 from episweep.engine.slabs import slabs
 from episweep.errors import InputError
 from episweep.model.model import Model
@@ -51,12 +50,7 @@ def check_result(result: object) -> None:
 
 
 def model_of(result: xr.Dataset) -> Model:
-    return _model(result.attrs["model"])
-
-
-@lru_cache(maxsize=8)
-def _model(text: str) -> Model:
-    return Model(**tomllib.loads(text))
+    return stored_model(result.attrs)
 
 
 def several(size: int, most: int) -> list[int]:
@@ -118,7 +112,7 @@ def _positions(
         if dimension in (RUN, "time"):
             positions[dimension] = 0 if dimension == RUN else -1
         else:
-            inputs, name = _model(origin["model"]).inputs, canonical(str(dimension))
+            inputs, name = stored_model(origin).inputs, canonical(str(dimension))
             own = inputs.numbers[name if name in inputs else name.removesuffix("_value")]
             positions[dimension] = int(np.abs(data[dimension].to_numpy() - own).argmin())
     return positions
@@ -127,5 +121,7 @@ def _positions(
 def settings(values: xr.DataArray | xr.Dataset) -> str:
     """The coordinates that have been fixed, as "β = 0.02"."""
     return ", ".join(
-        f"{short_name(name)} = {float(c):.4g}" for name, c in values.coords.items() if c.ndim == 0
+        f"{short_name(name)} = {float(c):.4g}"
+        for name, c in values.coords.items()
+        if c.ndim == 0 and c.attrs != LABEL
     )

@@ -2,8 +2,10 @@
 
 import inspect
 import math
+import os
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,10 @@ from episweep import checks
 from episweep.design.design import Design
 from episweep.design.distributions import DISTRIBUTIONS, Distribution, truncated, within
 from episweep.design.drawn import fast, lhs, morris, shapley
-from episweep.design.listed import grid, table
+from episweep.design.listed import grid
+from episweep.design.ranges import Ranges, read_ranges
 from episweep.design.saltelli import sobol
+from episweep.design.tabled import table
 from episweep.errors import InputError, under
 from episweep.model.model import Model
 from episweep.model.names import canonical
@@ -21,8 +25,9 @@ from episweep.model.names import canonical
 _SAMPLERS: dict[str, Callable[..., Design]] = {
     make.__name__: make for make in (sobol, morris, fast, lhs, shapley)
 }
-_OWN_KEYS = {"grid": (), "table": ()} | {
-    kind: tuple(inspect.signature(make).parameters)[1:] for kind, make in _SAMPLERS.items()
+_OWN_KEYS: dict[str, tuple[str, ...]] = {"grid": ()} | {
+    kind: tuple(inspect.signature(make).parameters)[1:]
+    for kind, make in {"table": table, **_SAMPLERS}.items()
 }
 _OTHERS = "*"
 _MOST_POINTS = 10**8
@@ -31,22 +36,41 @@ _MOST_POINTS = 10**8
 def design_keys(sweep: dict[str, Any]) -> tuple[list[str], list[str]]:
     """The keys that this sweep's design may have, and those that it must."""
     if "design" not in sweep:
-        known = ["design", "vary", *_OWN_KEYS["sobol"]]
+        known = ["design", "vary", "file", *_OWN_KEYS["sobol"]]
         return known, ["design"] * any(key in sweep for key in known)
     with under("design"):
         kind = checks.choice(sweep["design"], "design", _OWN_KEYS)
-    return ["design", "vary", *["grid"] * (kind != "grid"), *_OWN_KEYS[kind]], ["vary", *_OWN_KEYS[kind][:1]]
+    known = ["design", "vary", *["grid", "file"] * (kind != "grid"), *_OWN_KEYS[kind]]
+    return known, ["vary"] * ("file" not in sweep) + ["n"] * (kind in _SAMPLERS)
 
 
-def read_design(sweep: dict[str, Any], model: Model) -> Design:
+def read_design(sweep: dict[str, Any], model: Model, folder: Path) -> Design:
+    """Files are relative to `folder`."""
     if (kind := sweep.get("design")) is None:
         return Design()
     crossed = _listed(sweep, "grid", grid) if "grid" in sweep else Design()
+    options = {key: sweep[key] for key in _OWN_KEYS[kind] if key in sweep}
+    key, path = "file" if "file" in sweep else "vary", None
+    if kind != "grid" and (key == "file" or isinstance(sweep[key], str)):
+        with under(key):
+            path = folder / os.path.expanduser(checks.text(sweep[key], key))  # noqa: PTH111
+        sweep = {other: value for other, value in sweep.items() if other != key}
     if kind in _SAMPLERS:
-        options = {key: sweep[key] for key in _OWN_KEYS[kind] if key in sweep}
-        design = _SAMPLERS[kind](_distributions(sweep, model, crossed.names), **options)
+        with under(key):
+            ranges = Ranges({}, {}) if path is None else read_ranges(path, model)
+        if groups := ranges.groups_for(kind, options.get("groups")):
+            options["groups"] = groups
+        design = _SAMPLERS[kind](_distributions(sweep, model, crossed.names, ranges), **options)
+    elif path is None:
+        design = _listed(
+            sweep, "vary", grid if kind == "grid" else lambda **columns: table(columns, **options)
+        )
+    elif "vary" in sweep:
+        with under("vary"):
+            raise InputError("the table is in a file", "for values to cross it with, write grid.NAME = …")
     else:
-        design = _listed(sweep, "vary", grid if kind == "grid" else lambda **columns: table(columns))
+        with under(key):
+            design = table(path, **options)
     with under("grid"):
         return crossed * design
 
@@ -80,11 +104,14 @@ def _listed(sweep: dict[str, Any], key: str, make: Callable[..., Design]) -> Des
         return make(**columns)
 
 
-def _distributions(sweep: dict[str, Any], model: Model, crossed: tuple[str, ...]) -> dict[str, Distribution]:
-    found: dict[str, Distribution] = {}
+def _distributions(
+    sweep: dict[str, Any], model: Model, crossed: tuple[str, ...], ranges: Ranges
+) -> dict[str, Distribution]:
+    """Those of a file, and on top of them those of `vary`."""
+    found = dict(ranges.distributions)
     with under("vary"):
-        given = checks.mapping(sweep["vary"], "vary")
-        taken = set(map(canonical, (*given, *crossed)))
+        given = checks.mapping(sweep.get("vary", {}), "vary")
+        taken = set(map(canonical, (*found, *given, *crossed)))
         for name, written in given.items():
             with under(name):
                 if name == _OTHERS:
@@ -92,8 +119,8 @@ def _distributions(sweep: dict[str, Any], model: Model, crossed: tuple[str, ...]
                         raise InputError(
                             "all other parameters can only vary in percent", 'write { within = "20%" }'
                         )
-                    ranges = within(model, percent=_percent(written["within"]))
-                    found |= {other: spread for other, spread in ranges.items() if other not in taken}
+                    around = within(model, percent=_percent(written["within"]))
+                    found |= {other: spread for other, spread in around.items() if other not in taken}
                 else:
                     found[name] = _distribution(written, name, model)
     return found

@@ -9,11 +9,11 @@ from typing import Any
 
 from episweep import checks
 from episweep.analysis.sensitivity.methods import METHODS, choose_method
-from episweep.documents import read_document
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting, under
+from episweep.files.documents import read_document
 from episweep.model.files import find_model, load_model
 from episweep.model.model import Model
 from episweep.model.names import canonical
@@ -51,7 +51,10 @@ def read_study(path: Path) -> tuple[str, dict[str, Sweep]]:
                     _check_file_name(name, sweeps)
                     keys = checks.mapping(sweep, f"[sweeps.{name}]")
                     sweeps[name] = _sweep(
-                        shared.refined(keys, path.parent).model, options | keys, f"[sweeps.{name}]"
+                        shared.refined(keys, path.parent).model,
+                        options | keys,
+                        f"[sweeps.{name}]",
+                        path.parent,
                     )
             if not sweeps:
                 raise InputError("the study has no sweeps", "add a table such as [sweeps.first]")
@@ -105,7 +108,7 @@ def _check_file_name(name: str, earlier: Collection[str]) -> None:
         )
 
 
-def _sweep(model: Model, sweep: dict[str, Any], what: str) -> Sweep:
+def _sweep(model: Model, sweep: dict[str, Any], what: str, folder: Path) -> Sweep:
     known, required = design_keys(sweep)
     checks.keys(sweep, what, (*known, *_SWEEP_KEYS, *_MODEL_KEYS, *_SOLVER_KEYS), [*required, "outputs"])
     with under("times"):
@@ -115,11 +118,9 @@ def _sweep(model: Model, sweep: dict[str, Any], what: str) -> Sweep:
             raise InputError(
                 "`method` is that of integration", f'for indices, write analysis = "{sweep["method"]}"'
             )
-    solver, design = (
-        read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep}),
-        read_design(sweep, model),
-    )
+    solver = read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep})
     with noting() as warnings:
+        design = read_design(sweep, model, folder)
         try:
             plan = plan_sweep(model, design, sweep["outputs"], times, solver)
         except InputError as error:

@@ -1,7 +1,6 @@
 """`sensitivity`: checks a result, has each output assessed, and labels what comes back."""
 
 import json
-import tomllib
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -16,9 +15,9 @@ from episweep.analysis.sensitivity.methods import Method, choose_method
 from episweep.analysis.sensitivity.sample import Sample, read_sample, sampled_design
 from episweep.design.design import RUN
 from episweep.engine.outputs import Kind, labels
+from episweep.engine.results import stored_model
 from episweep.engine.slabs import rows
 from episweep.errors import InputError, RunWarning, listing
-from episweep.model.model import Model
 
 _PAIR = ("parameter", "other_parameter")
 
@@ -44,6 +43,7 @@ def sensitivity(
     A `RunWarning` says if the sample is too small, and what size would do.
     """
     design = sampled_design(result) or {"kind": None}
+    model = stored_model(result.attrs)
     chosen = choose_method(design["kind"], method)
     sample = read_sample(
         result, design, checks.whole(design.get("seed", 0) if seed is None else seed, "seed", 0)
@@ -59,7 +59,6 @@ def sensitivity(
     for name in names:
         check_complete(result[name], sample, chosen, checks.flag(drop_failed, "drop_failed"))
 
-    model = Model(**tomllib.loads(result.attrs["model"]))
     dust, rtol = (
         1e-14 * max(map(abs, model.initial.values())),
         (json.loads(result.attrs["solver"]) or {}).get("rtol", 0),

@@ -64,7 +64,10 @@ def sampled_design(result: xr.Dataset) -> dict[str, Any] | None:
     """The description of the axis along `run`, if there is one."""
     if not isinstance(result, xr.Dataset) or "design" not in result.attrs:
         raise InputError("this is not the result of a sweep", "pass the whole Dataset, with its attributes")
-    return next((axis for axis in json.loads(result.attrs["design"]) if axis["kind"] != "grid"), None)
+    try:
+        return next((axis for axis in json.loads(result.attrs["design"]) if axis["kind"] != "grid"), None)
+    except (ValueError, TypeError, KeyError):
+        raise InputError("the result's attribute `design` is damaged", "compute it again") from None
 
 
 def read_sample(result: xr.Dataset, design: Mapping[str, Any], seed: int) -> Sample:

@@ -1,15 +1,18 @@
 """Reads TOML files, and finds the line that an error belongs to."""
 
-import codecs
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from episweep import limits
 from episweep.errors import Excerpt, InputError
+from episweep.files.mending import check_lists, mended, remedy
+from episweep.files.text import decode, read_bytes
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Document:
         # TOML drops a string's opening line break and those after a backslash, so the text may lie lower.
         first, last = span
         start = min(first + excerpt.number + lines[first].rstrip().endswith(('"""', "'''")), last)
-        before = excerpt.line[: excerpt.end].strip()
+        before = excerpt.line[: excerpt.end].strip()[-80:]
         for tail in range(len(before)):
             for number in range(start, last + 1):
                 if before[tail:] in lines[number]:
@@ -50,24 +53,35 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
+    found = decode(read_bytes(path, limits.DOCUMENT_BYTES), path)
+    if found.guess:
+        warnings.warn(
+            f"{path} is read as {found.guess}; if its letters look wrong, save it as UTF-8", stacklevel=3
+        )
     try:
-        text = _decode(path.read_bytes(), path).replace("\r\n", "\n").replace("\r", "\n")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}", "check the path") from None
+        text, content = found.content, parse_toml(found.content)
+    except ValueError:
+        try:
+            content = parse_toml(text := mended(found.content))
+        except ValueError as error:
+            raise _syntax_error(path, text, str(error)) from None
     try:
-        return Document(path, text, tomllib.loads(text))
-    except (ValueError, RecursionError) as error:
-        raise _syntax_error(path, text, str(error)) from None
+        check_lists(text)
+    except InputError as error:
+        error.place = f"{path}, line {error.excerpt.number + 1 if error.excerpt else 1}"
+        raise
+    return Document(path, text, content)
 
 
-def _decode(data: bytes, path: Path) -> str:
+def parse_toml(text: str) -> dict[str, Any]:
+    if re.search(
+        rf"(?m)^[\[ ]*(?:[^\s.=#]+ ?\. ?){{{limits.NESTING}}}", text
+    ):  # `tomllib` would take the square of that
+        raise ValueError(f"a key has more than {limits.NESTING} parts")
     try:
-        return data.decode("utf-16" if data.startswith((codecs.BOM_LE, codecs.BOM_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as cause:
-        error = InputError(f"byte {cause.object[cause.start]:#x} is not UTF-8", "save the file as UTF-8")
-        line = cause.object.count(b"\n", 0, cause.start) + 1
-        error.place = f"{path}, line {line}"
-        raise error from None
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError("its brackets are nested too deep") from None
 
 
 def _syntax_error(path: Path, text: str, message: str) -> InputError:
@@ -78,15 +92,8 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
         return error
     number, column = int(found[2]) - 1, int(found[3]) - 1
     line = text.split("\n")[number]
-    if "overwrite" in found[1] or "twice" in found[1] or "Duplicate" in found[1]:
-        remedy = "give each name once"
-    elif not line[column : column + 1].isascii() and "=" not in line[:column]:
-        remedy = 'a name that is not plain ASCII needs quotes: "β" = 0.3'
-    else:
-        remedy = 'text and expressions need quotes, as in mu = "1/70"; numbers look like 0.5 or 1e-3'
-    error = InputError(
-        f"not valid TOML: {found[1]}", remedy, excerpt=Excerpt(line, number, column, column + 1)
-    )
+    excerpt = Excerpt(line, number, column, column + 1)
+    error = InputError(f"not valid TOML: {found[1]}", remedy(line, column, found[1]), excerpt=excerpt)
     error.place = f"{path}, line {number + 1}"
     return error
 
@@ -99,6 +106,9 @@ def _statements(lines: list[str]) -> Iterator[tuple[tuple[str, ...], dict[str, A
     table: tuple[str, ...] = ()
     first = 0
     for last in range(len(lines)):
+        opening = re.search("\"{3}|'{3}|$", lines[first])
+        if last > first and ((opening and opening[0]) or "]") not in lines[last]:
+            continue
         try:
             content = tomllib.loads("\n".join(lines[first : last + 1]))
         except tomllib.TOMLDecodeError:

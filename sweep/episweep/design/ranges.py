@@ -1,0 +1,154 @@
+"""Reads SALib's parameter files: `name low high [group] [dist]`, with or without a header."""
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from episweep import limits
+from episweep.design import distributions
+from episweep.design.distributions import Distribution
+from episweep.design.naming import fit
+from episweep.errors import InputError, listing, suggest
+from episweep.files.numbers import Notation, is_number
+from episweep.files.sheets import Row, Sheet, at_row, read_sheets
+from episweep.files.text import read_bytes
+from episweep.model.model import Model
+
+_FIELDS = {
+    "name": r"(param(eter)?|factor|var(iable)?)?s?(name)?s?",
+    "low": r"(low(er)?|min(imum)?)(bound|limit|value)?|lb|lo|from",
+    "high": r"(high(er)?|up(per)?|max(imum)?)(bound|limit|value)?|ub|hi|to",
+    "group": r"groups?(name)?",
+    "dist": r"dist(ribution)?s?",
+}
+
+
+def _weibull(shape: float, scale: float) -> Distribution:
+    from scipy import stats  # a second to import
+
+    return distributions.as_distribution(stats.weibull_min(shape, scale=scale), "weibull")
+
+
+# What SALib takes each one's two numbers for.
+_KINDS: dict[str, Callable[[float, float], Distribution]] = {
+    "unif": distributions.uniform,
+    "uniform": distributions.uniform,
+    "logunif": distributions.loguniform,
+    "loguniform": distributions.loguniform,
+    "norm": lambda mean, sd: distributions.normal(mean=mean, sd=sd),
+    "lognorm": lambda mean, sd: distributions.lognormal(log_mean=mean, log_sd=sd),
+    "triang": lambda end, peak: distributions.triangular(low=0, mode=peak * end, high=end),
+    "weibull": _weibull,
+}
+
+
+@dataclass(frozen=True)
+class Ranges:
+    distributions: dict[str, Distribution]
+    groups: dict[str, list[str]]
+
+    def groups_for(self, design: str, given: Any) -> Any:
+        """The file's, unless others are given."""
+        if given is not None or all(members == [name] for name, members in self.groups.items()):
+            return given
+        if design in ("sobol", "morris"):
+            return self.groups
+        warnings.warn(f"the {design} design has no groups, so those in the file are not used", stacklevel=4)
+        return None
+
+
+def read_ranges(path: Path, model: Model | None = None) -> Ranges:
+    """With a model, names are matched to it as a table's are."""
+    sheets = read_sheets(read_bytes(path, limits.DOCUMENT_BYTES), path)
+    sheet = max(sheets, key=lambda sheet: sum(map(_has_bounds, islice(sheet.rows(), 1000))))
+    rows = list(islice(sheet.rows(), limits.PARAMETERS + 1000))
+    first = next((row.number for row in rows if _has_bounds(row)), None)
+    if first is None:
+        raise InputError(f"{path} has no ranges", "write a line for each parameter: name low high")
+    header = next((row for row in reversed(rows) if row.number < first and _fields(row.cells)), None)
+    fields = (header and _fields(header.cells)) or list(_FIELDS)
+    above = [row for row in rows if row.number < first and not row.mark and len(row.cells) > 2]
+    if not header and above and re.fullmatch(_FIELDS["name"], above[-1].cells[0].lower()):
+        cause = f"the header has {listing(map(repr, above[-1].cells))}"
+        raise at_row(InputError(cause, f"its columns are {listing(_FIELDS)}"), path, above[-1].number)
+    start = (
+        header.number + 1
+        if header
+        else min([first, *(row.number for row in rows if _is_no_title(row, model))])
+    )
+    body = [row for row in rows if row.number >= start and not row.mark]
+    notation = Notation.of((row.cells for row in body), sheet.delimiter, None)
+
+    found = Ranges({}, {})
+    for row in body:
+        try:
+            name, group, distribution = _read_row(row, fields, sheet, notation, model)
+            if found.distributions.setdefault(name, distribution) is not distribution:
+                raise InputError(f"{name} is repeated", "keep one of its lines")
+        except InputError as error:
+            column = error.place
+            at_row(error, path, row.number).place += column
+            raise
+        if group.upper() not in ("", "NA"):
+            found.groups.setdefault(group, []).append(name)
+    return found
+
+
+def _read_row(
+    row: Row, fields: list[str], sheet: Sheet, notation: Notation, model: Model | None
+) -> tuple[str, str, Distribution]:
+    cells = row.cells[: next((i for i, cell in enumerate(row.cells) if cell.startswith("#")), None)]
+    if len(cells) == len(fields) + 1 and cells[0].isdecimal():  # R's number for the row
+        cells = cells[1:]
+    if len(cells) > len(fields):
+        raise InputError(f"the row has {len(cells)} cells", f"it takes {' '.join(filter(None, fields))}")
+    given = dict(zip(fields, cells, strict=False))
+    spelled, group, kind = (given.get(field, "") for field in ("name", "group", "dist"))
+    if sheet.delimiter == "," and re.fullmatch(r"-?\d+,\d+", decimal := f"{given.get('high')},{group}"):
+        raise InputError(
+            f"{decimal} is ambiguous: a decimal, or a bound and a group",
+            "write a point, or name the group with a letter",
+        )
+    if group.lower() in _KINDS and not kind and fields == list(_FIELDS):
+        raise InputError(f"{group!r} stands where SALib reads a group", f"write NA {group}, or add a header")
+    if (kind := kind.lower() or "unif") not in _KINDS:
+        raise InputError(f"unknown distribution {kind!r}", suggest(kind, _KINDS))
+    bounds = (notation.read([given.get(end, "")], partial(_column, end))[0] for end in ("low", "high"))
+    name = (
+        spelled
+        if model is None
+        else fit(sheet.text.spellings(spelled), model) or model.inputs.identify(spelled)
+    )
+    return name, group, _KINDS[kind](*bounds)
+
+
+def _column(field: str, position: int) -> str:
+    return f", column {field!r}"
+
+
+def _has_bounds(row: Row) -> bool:
+    return not row.mark and 2 <= sum(map(is_number, row.cells)) < len(row.cells)
+
+
+def _is_no_title(row: Row, model: Model | None) -> bool:
+    """It may be a range with a slip in it, which must not be passed over."""
+    if row.mark or len(row.cells) < 2:
+        return False
+    return any(map(is_number, row.cells[1:3])) if model is None else fit(row.cells[:1], model) is not None
+
+
+def _fields(cells: list[str]) -> list[str] | None:
+    """What each column of a header holds, if it is one. A column of units or remarks holds ""."""
+    words = [re.sub(r"[\W_]", "", cell).lower() for cell in cells]
+    fields = [
+        next((field for field, pattern in _FIELDS.items() if word and re.fullmatch(pattern, word)), "")
+        for word in words
+    ]
+    if "name" not in fields and not fields[0]:
+        fields[0] = "name"
+    return fields if all(fields.count(field) == 1 for field in ("name", "low", "high")) else None

@@ -1,0 +1,146 @@
+"""A design from someone's table. Which of its columns are parameters is settled when it meets a model."""
+
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from episweep import checks
+from episweep.design.design import RUN, Axis, Column, Design, Positions
+from episweep.design.listed import Listed
+from episweep.design.naming import fit, near_miss
+from episweep.errors import InputError, listing, suggest, under
+from episweep.files.tables import Table, from_frame, read_table
+from episweep.model.model import Model
+
+
+class Unbound(Axis):
+    dimension = RUN
+
+    def __init__(self, table: Table, labels: Collection[str]) -> None:
+        for name in labels:
+            if name not in table.columns:
+                raise table.refuse(
+                    None, f"there is no column {name!r} to keep as a label", suggest(name, table.columns)
+                )
+        self._table, self._labels, self.size = table, labels, len(table.rows)
+        self.names = tuple(name for name in table.columns if name and name not in labels)
+
+    def values(self, positions: Positions) -> dict[str, Column]:
+        return {name: self._table.numbers(name)[positions] for name in self.names}
+
+    def extremes(self, name: str) -> tuple[float, float]:
+        return float((values := self._table.numbers(name)).min()), float(values.max())
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "table"}
+
+    def bound(self, model: Model, taken: Collection[str]) -> Axis:
+        table, headers = self._table, self._headers(model)
+        columns = {name: table.numbers(header) for name, header in headers.items()}
+        for name, values in columns.items():
+            entry = model.inputs[name]
+            position = int(((values < entry.min) | (values > entry.max)).argmax())
+            try:
+                entry.check(name, values[position])
+            except InputError as error:
+                error.place = f"{table.source}, row {table.rows[position]}, column {headers[name]!r}"
+                raise
+        labels: dict[str, Any] = {}
+        for header in (header for header in table.columns if header not in headers.values()):
+            labels[_label_name(header, {*taken, *model.inputs, *labels})] = header
+        remarks = [f"{listing(labels)}: no parameters of the model, so they come along as labels"] * bool(
+            set(labels.values()) - set(self._labels)
+        )
+        if table.text.guess:
+            remarks.append(
+                f"it is read as {table.text.guess}; if its letters look wrong, name its `encoding`"
+            )
+        if remarks := [*remarks, *table.remarks]:
+            warnings.warn(f"{table.source}: {'; '.join(remarks)}", stacklevel=6)
+        return Listed("table", RUN, columns, {name: table.labels(header) for name, header in labels.items()})
+
+    def _headers(self, model: Model) -> dict[str, str]:
+        """Each varied input's."""
+        table, headers = self._table, dict[str, str]()
+        for header in self.names:
+            try:
+                name = fit(table.text.spellings(header), model)
+            except InputError as error:
+                raise table.refuse(header, error.cause, error.remedy) from None
+            if name and headers.setdefault(name, header) != header:
+                raise table.refuse(
+                    header, f"{name} is repeated, as {headers[name]!r} and {header!r}", "keep one of them"
+                )
+        for header in (header for header in self.names if header not in headers.values()):
+            if name := near_miss(header, model, headers):
+                remedy = f"did you mean {name!r}? If not, keep it with labels = [{header!r}]"
+                raise table.refuse(header, f"{header!r} is no parameter, but is close to one", remedy)
+            if re.fullmatch(r"[?\ufffd]+(\d*|_.*)", header):
+                raise table.refuse(
+                    header, f"the letter in {header!r} was lost when the file was saved", "spell it out"
+                )
+        for other in table.others:
+            if fit([other], model):
+                raise table.refuse(
+                    None, f"{other!r} does not lie along the other variables' dimensions", "give all the same"
+                )
+        if not headers:
+            cause = f"no column is a parameter of the model: they are {listing(map(repr, self.names), 8)}"
+            raise table.refuse(None, cause, f"the model has {listing(model.inputs)}")
+        return headers
+
+
+def table(
+    columns: Any,
+    *,
+    labels: Iterable[str] = (),
+    sheet: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Design:
+    """One run for each row, along the dimension `run`.
+
+    Args:
+        columns: A dict of them, a DataFrame, or a file: delimited text, xlsx or netCDF. Of a DataFrame or a
+            file, the columns that are not parameters come along as labels.
+        labels: Columns to keep as labels, though they have a parameter's name or nearly so.
+        sheet: The workbook's, if several hold a table.
+        decimal: "." or ",", if the file does not show which.
+        encoding: The file's, if it is not UTF-8 and is not recognised.
+    """
+    kept = checks.names(labels, "labels")
+    options = {"sheet": sheet, "decimal": decimal, "encoding": encoding}
+    for key, value in options.items():
+        with under(key):
+            if value is not None and not isinstance(columns, str | os.PathLike):
+                raise InputError(f"{key} applies only to a file", "leave it out")
+            if value is not None:
+                checks.choice(value, "decimal mark", (".", ",")) if key == "decimal" else checks.text(
+                    value, key
+                )
+    if isinstance(columns, str | os.PathLike):
+        path = Path(os.path.expanduser(columns))  # noqa: PTH111 (Path's raises for an unknown user)
+        return Design((Unbound(read_table(path, sheet, decimal, encoding), kept),))
+    if isinstance(columns, pd.DataFrame):
+        return Design((Unbound(from_frame(columns), kept),))
+    if not (named := checks.mapping(columns, "a table design")):
+        raise InputError("the table has no columns", "give values for a parameter, as in beta = [0.1, 0.2]")
+    if kept:
+        raise InputError("labels come with a DataFrame or a file", "pass one of those")
+    return Design((Listed("table", RUN, named),))
+
+
+def _label_name(header: str, taken: Collection[str]) -> str:
+    """One that netCDF allows, and that the result has no other use for."""
+    name = (
+        re.sub(r"[^\w.()\[\]-]+", "_", unicodedata.normalize("NFC", header)).lstrip("_.()[]-")[:60] or "row"
+    )
+    while name in taken:
+        name += "_label"
+    return name

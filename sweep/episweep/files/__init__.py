@@ -1,0 +1,1 @@
+"""Reads what people save: text in any encoding, TOML documents, and tables."""

@@ -1,0 +1,116 @@
+"""Finds a table in a sheet: its header below any title, and whether its rows have names."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from episweep.errors import InputError, listing
+from episweep.files.numbers import MISSING, is_number
+from episweep.files.sheets import Row, Sheet, at_row
+
+_SAMPLE = 1000  # rows
+
+
+@dataclass(frozen=True)
+class Layout:
+    sheet: Sheet
+    header: Row
+    names: list[str]
+    """With an empty one for the rows' names, which R's `write.table` leaves out of the header."""
+    agreement: float
+    """The share of the rows that are as wide as the header."""
+    numbers: int
+    """How many columns hold them."""
+
+
+def find_layout(sheets: list[Sheet], path: Path) -> Layout:
+    """Of a text's delimiters, the one that suits it best; of a workbook's sheets, the one with a table."""
+    layouts, faults = list[Layout](), list[InputError]()
+    for sheet in sheets:
+        try:
+            layouts += filter(None, [_layout(sheet, path)])
+        except InputError as error:
+            faults.append(error)
+    if len(layouts) > 1 and layouts[0].sheet.name:
+        names = listing(repr(layout.sheet.name) for layout in layouts)
+        raise InputError(f"{path} has tables in the sheets {names}", 'name one, with sheet = "…"')
+    best = max(
+        layouts,
+        key=lambda found: (
+            found.agreement >= 0.5,
+            len(found.names) > 1,
+            found.sheet.delimiter != " ",
+            found.numbers,
+        ),
+        default=None,
+    )
+    if faults and (best is None or len(best.names) == 1 or best.agreement < 0.5):
+        raise faults[0]
+    if best is None:
+        raise InputError(
+            f"{path} has no row of names above rows of numbers", "start the table with its parameters' names"
+        )
+    return best
+
+
+def _layout(sheet: Sheet, path: Path) -> Layout | None:
+    rows = list(islice(sheet.rows(), _SAMPLE))
+    # Where all the rows of numbers start with a #, it belongs to their labels.
+    numeric = [row for row in rows if any(map(is_number, row.cells))]
+    numeric = [row for row in numeric if not row.mark] or [row for row in numeric if len(row.cells) > 1]
+    if not numeric:
+        return None
+    shapes = Counter(tuple(map(is_number, row.cells)) for row in reversed(numeric))
+    usual = shapes.most_common(1)[0][0]
+
+    def is_data(row: Row) -> bool:
+        hits = sum(is_number(cell) for cell, expected in zip(row.cells, usual, strict=False) if expected)
+        return 2 * hits > sum(usual)
+
+    first = next(row.number for row in numeric if is_data(row))
+    headers = [row for row in rows if row.number < first and _has_names(row, usual)]
+    if not headers:
+        return None
+    body = [row for row in numeric if row.number >= first]
+    width = len(usual)
+    header = max(
+        reversed(headers),
+        key=lambda row: (len(row.cells) >= width - 1 and len(row.cells) > (width > 2), not row.mark),
+    )
+    names = header.cells
+    if sheet.delimiter and len(names) == width - 1 and _are_named(sheet, body, path):
+        names = ["", *names]
+    # A label may be missing at the end of a row, but a row of single words is no table of two columns.
+    least = len(names) if sheet.delimiter == " " else min(2, len(names))
+    unnamed = [i for i, name in enumerate(names) if i and not name]
+    fitting = [
+        least <= len(row.cells) <= len(names) and not any(row.cells[i] for i in unnamed if i < len(row.cells))
+        for row in body
+    ]
+    return Layout(sheet, header, names, sum(fitting) / len(fitting), sum(usual))
+
+
+def _has_names(row: Row, usual: tuple[bool, ...]) -> bool:
+    """Unlike a row of units, or of data with some of its values missing."""
+    words = [cell for cell in row.cells if cell.lower() not in MISSING and cell.strip("'_")[:1].isalpha()]
+    is_numbered = any(is_number(cell) for cell, expected in zip(row.cells, usual, strict=False) if expected)
+    return bool(words) and not (
+        is_numbered and len(words) <= usual.count(False) + 1 and len(row.cells) == len(usual)
+    )
+
+
+def _are_named(sheet: Sheet, body: list[Row], path: Path) -> bool:
+    """Whether the cell that each row has beyond the header is its name, and not half of a number."""
+    names = [row.cells[0] for row in body]
+    if len(set(names)) < len(names) or any(is_number(name) and not name.isdecimal() for name in names):
+        return False
+    line = sheet.text.content.split("\n", body[0].number)[body[0].number - 1].strip()
+    if sheet.delimiter != "," or not line[0].isdecimal():
+        return True
+    if names != [str(i + 1) for i in range(len(body))]:
+        return False
+    if all(len(row.cells) > 1 and row.cells[1].isdecimal() for row in body):
+        cause = f"{line!r} is ambiguous: it may start with the row's number, or with a decimal"
+        raise at_row(InputError(cause, "use a decimal point, or name the first column"), path, body[0].number)
+    return True

@@ -1,0 +1,177 @@
+"""A table's columns, from a text file, a workbook, a netCDF file or a DataFrame."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from episweep import limits
+from episweep.errors import InputError, listing
+from episweep.files.layout import Layout, find_layout
+from episweep.files.numbers import Notation, as_cell, is_number
+from episweep.files.sheets import Row, at_row, read_sheets
+from episweep.files.text import Text, read_bytes
+from episweep_kernels.system import Floats
+
+Cells = list[str] | NDArray[Any]
+"""As text, or as numbers where the source knows them for such."""
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    columns: dict[str, Cells]
+    """By their headers. One that has none is left out, if it is empty, or else has the empty name."""
+    rows: Sequence[int]
+    """Their numbers in the source."""
+    header: int | None = None
+    delimiter: str = ""
+    decimal: str | None = None
+    text: Text = field(default_factory=Text)
+    remarks: list[str] = field(default_factory=list)
+    others: Sequence[str] = ()
+    """A netCDF file's variables that do not lie along its rows."""
+
+    def numbers(self, name: str) -> Floats:
+        def place(position: int) -> str:
+            return f"{self.source}, row {self.rows[position]}, column {name!r}"
+
+        cells = self.columns[name]
+        if not isinstance(cells, list):
+            if np.isfinite(cells).all():
+                return cells.astype(float)
+            cells = ["" if math.isnan(value) else as_cell(value) for value in cells.tolist()]
+        return self._notation.read(cells, place)
+
+    def labels(self, name: str) -> NDArray[Any]:
+        """Whole numbers or decimals if all the cells are, and else text. 007 is text."""
+        cells = self.columns[name]
+        if not isinstance(cells, list):
+            return cells
+        if all(cell.lstrip("-").isdecimal() for cell in cells):
+            if all(len(cell) < 19 and is_number(cell) and str(int(cell)) == cell for cell in cells):
+                return np.array(cells, np.int64)
+            return np.array(cells, object)
+        try:
+            return self.numbers(name)
+        except InputError:
+            return np.array(cells, object)
+
+    def refuse(self, name: str | None, cause: str, remedy: str) -> InputError:
+        """For a fault in the header."""
+        error = InputError(cause, remedy)
+        error.place = self.source + f", row {self.header}" * bool(self.header)
+        error.place += "" if name is None else f", column {list(self.columns).index(name) + 1}"
+        return error
+
+    @cached_property
+    def _notation(self) -> Notation:
+        texts = (cells for cells in self.columns.values() if isinstance(cells, list))
+        return Notation.of((cells for cells in texts if is_number(cells[0])), self.delimiter, self.decimal)
+
+
+def read_table(path: Path, sheet: str | None, decimal: str | None, encoding: str | None) -> Table:
+    data = read_bytes(path, limits.TABLE_BYTES)
+    if data.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")):
+        return _from_netcdf(path)
+    return _from_rows(find_layout(read_sheets(data, path, encoding, sheet), path), path, decimal)
+
+
+def from_frame(frame: pd.DataFrame, source: str = "the table", others: Sequence[str] = ()) -> Table:
+    if frame.empty:
+        raise InputError(f"{source} has no rows or no columns", "give a column for each parameter")
+    names = _distinct(list(map(str, frame.columns)), source)
+    columns = {name: _cells(frame.iloc[:, i]) for i, name in enumerate(names)}
+    return Table(source, columns, range(1, len(frame) + 1), others=others)
+
+
+def _cells(column: pd.Series) -> Cells:
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float if column.hasnans else None, copy=True)
+    values = (value.decode(errors="replace") if isinstance(value, bytes) else value for value in column)
+    return [
+        "" if pd.isna(v) is True else as_cell(float(v)) if isinstance(v, float) else str(v).strip()
+        for v in values
+    ]
+
+
+def _from_rows(layout: Layout, path: Path, decimal: str | None) -> Table:
+    names, sheet = [name.strip("'") for name in layout.names], layout.sheet
+    width, body, skipped = len(names), list[Row](), list[Row]()
+    for row in sheet.rows():
+        if row.number <= layout.header.number:
+            continue
+        if len(row.cells) > width and row.cells[width].startswith("#"):
+            del row.cells[width:]
+        if not row.mark:
+            body.append(row)
+        elif len(row.cells) == width and any(map(is_number, row.cells)):
+            skipped.append(row)
+        if (len(body) + len(skipped)) * width > limits.TABLE_CELLS:
+            raise InputError(f"{path} has too many cells", f"the limit is {limits.TABLE_CELLS:,}")
+    if not body:
+        body, skipped = [Row(n, [mark + cells[0], *cells[1:]], "") for n, cells, mark in skipped], []
+    if not body:
+        raise at_row(InputError("no rows follow the header", "add some"), path, layout.header.number)
+    for number, cells, _ in body:
+        # Between spaces an empty cell leaves no trace, so the others could belong to any column.
+        if len(cells) > width or (len(cells) < width and sheet.delimiter == " "):
+            cause = (
+                f"the row has {len(cells)} cells, but the header in row {layout.header.number} has {width}"
+            )
+            remedy = "give each column a name and each row all its values"
+            remedy += "; between commas, decimals take a point" * (sheet.delimiter == ",")
+            raise at_row(InputError(cause, remedy), path, number)
+        cells += [""] * (width - len(cells))
+    filled = [i for i, name in enumerate(names) if name or any(row.cells[i] for row in body)]
+    named = _distinct([names[i] for i in filled], f"{path}, row {layout.header.number}")
+    if "" in named[1:]:
+        cause = f"column {filled[named.index('', 1)] + 1} has values, but no name"
+        raise at_row(InputError(cause, "give it one"), path, layout.header.number)
+    columns: dict[str, Cells] = {names[i]: [row.cells[i] for row in body] for i in filled}
+    remarks = [f"rows {listing((str(r.number) for r in skipped), 5)} are taken as comments"] * bool(skipped)
+    numbers = [row.number for row in body]
+    return Table(
+        str(path), columns, numbers, layout.header.number, sheet.delimiter, decimal, sheet.text, remarks
+    )
+
+
+def _from_netcdf(path: Path) -> Table:
+    """The rows lie along the dimensions that most variables have, such as a posterior's chain and draw."""
+    import xarray as xr
+
+    try:
+        tree = xr.open_datatree(path.absolute(), engine="netcdf4", decode_times=False, decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path} as netCDF ({error})", "write it again") from None
+    with tree:
+        data = (tree["posterior"] if "posterior" in tree.children else tree).to_dataset()
+        shapes = Counter(frozenset(v.dims) for v in (data.data_vars or data.coords).values() if v.dims)
+        if not shapes:
+            raise InputError(f"{path} has no variable along a dimension", "give one for each parameter")
+        along = max(shapes, key=lambda dimensions: (shapes[dimensions], -len(dimensions)))
+        sizes = {name: size for name, size in data.sizes.items() if name in along}
+        kept = {name: v for name, v in data.variables.items() if set(v.dims) <= along}
+        if math.prod(sizes.values()) * len(kept) > limits.TABLE_CELLS:
+            raise InputError(f"{path} has too many cells", f"the limit is {limits.TABLE_CELLS:,}")
+        frame = pd.DataFrame({name: v.set_dims(sizes).to_numpy().ravel() for name, v in kept.items()})
+        return from_frame(frame, str(path), [str(name) for name in data.variables if name not in kept])
+
+
+def _distinct(names: list[str], place: str) -> list[str]:
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            positions = listing(str(i + 1) for i, other in enumerate(names) if other == name)
+            error = InputError(
+                f"the table has two columns named {name!r} (columns {positions})", "keep one of them"
+            )
+            error.place = place
+            raise error
+    return names

@@ -1,0 +1,44 @@
+"""A model's names and expressions in LaTeX, for papers and for notebooks."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from episweep.model.names import arranged, canonical, pretty, spelled_out
+
+
+def aligned(sides: Mapping[str, sp.Expr], states: Sequence[str]) -> str:
+    """The lines of the equations, for an environment such as `align*`."""
+    moving = (*(name for name in sides if name not in states), *states)
+    return " \\\\\n".join(
+        (rf"\frac{{d{latex_name(name)}}}{{dt}}" if name in states else latex_name(name))
+        + f" &= {latex(side, moving)}"
+        for name, side in sides.items()
+    )
+
+
+def latex(e: sp.Basic, moving: Sequence[str]) -> str:
+    names = {symbol: latex_name(symbol.name) for symbol in e.free_symbols}
+    return sp.latex(arranged(e, moving), symbol_names=names, order="none", mul_symbol=r"\,")
+
+
+def latex_name(name: str) -> str:
+    """rho1 as \\rho_{1}. SymPy would read the ending of `local` or `Ihat` as a font or an accent."""
+    if name.endswith("*"):
+        return f"{{{latex_name(name[:-1])}}}^*"
+    stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]
+    if spelled_out(stem[0]) != stem[0] and stem[1:]:  # βI, which would read as a product
+        stem, scripts = stem[0], [stem[1:], *scripts]
+    parts = [_word(part) for part in (stem, *scripts)]
+    return parts[0] + (f"_{{{','.join(parts[1:])}}}" if scripts else "")
+
+
+def _word(word: str) -> str:
+    name = spelled_out(word)
+    if name.isalpha() and pretty(name) != name:
+        return sp.latex(sp.Symbol(name))
+    letters = "".join(
+        _word(c) + " " if spelled_out(c) != c else c if c.isascii() else rf"\text{{{c}}}" for c in word
+    )
+    return letters if len(word) == 1 or word.isdigit() else rf"\mathit{{{letters}}}"

@@ -1,0 +1,107 @@
+"""A first study of any model, for `episweep new`."""
+
+import json
+import re
+from contextlib import suppress
+
+import numpy as np
+import sympy as sp
+
+from episweep.design.design import Design
+from episweep.engine.outputs import computed_name
+from episweep.engine.plan import plan_sweep
+from episweep.engine.solver import read_solver
+from episweep.errors import InputError, noting
+from episweep.model.model import Model
+from episweep.model.runs import Runs, steady_solver
+from episweep_kernels.calculus import derivative
+from episweep_kernels.evaluation import evaluate
+
+
+def starter_study(model: Model, reference: str) -> str:
+    """`reference` is the model's name or path. The text is ASCII, so that any shell can save it."""
+    state = (model.infected or model.states)[-1]
+    state = "I" if "I" in model.states else state
+    steady = _steady_outputs(model, state)
+    times = f"times = {{ stop = {_horizon(model):g}, count = 101 }}"
+    lines = [
+        "# Run this with: episweep run study.toml",
+        f"model = {_quoted(reference)}",
+        "",
+        "# One run, at the model's own values.",
+        "[sweeps.course]",
+        times,
+        f"outputs = {_quoted([*steady, *model.states])}",
+    ]
+    if ranges := _ranges(model):
+        first = max(ranges, key=lambda name: name.lower().startswith(("beta", "β")))
+        summaries = [*steady, f"{state}_peak"]
+        lines += [
+            "",
+            "# One parameter along a grid. Add a second for a map.",
+            "[sweeps.response]",
+            'design = "grid"',
+            "vary.{} = {{ start = {:.4g}, stop = {:.4g}, count = 41 }}".format(
+                _key(first), *_within(model, first, 0.75)
+            ),
+            times,
+            f"outputs = {_quoted(summaries)}",
+            "",
+            "# Which parameters matter? Each runs within 20% of its value; put your own ranges here.",
+            "[sweeps.indices]",
+            'design = "sobol"',
+            "n = 8192",
+            "seed = 1",
+            *(
+                f"vary.{_key(name)} = {{ uniform = [{low:.4g}, {high:.4g}] }}"
+                for name, (low, high) in ranges.items()
+            ),
+            times,
+            f"outputs = {_quoted(summaries)}",
+        ]
+    return "\n".join(lines)
+
+
+def _steady_outputs(model: Model, state: str) -> list[str]:
+    outputs = [computed_name(model, "R0"), f"{state}_endemic"]
+    with suppress(InputError), noting():
+        plan_sweep(model, Design(), outputs, None, read_solver())
+        steady_solver(model)  # refuses a model that depends on time
+        return outputs
+    return []
+
+
+def _ranges(model: Model) -> dict[str, tuple[float, float]]:
+    """Not of exponents: under I^p, any p but 1 makes R0 zero or infinite."""
+    powers = (power for rate in model.system.rates for power in rate.atoms(sp.Pow))
+    exponents = {symbol.name for power in powers for symbol in power.exp.free_symbols}
+    free = [name for name in model.parameters if model.inputs.is_free(name) and name not in exponents]
+    return {name: ends for name in free if (ends := _within(model, name, 0.2))[0] < ends[1]}
+
+
+def _within(model: Model, name: str, share: float) -> tuple[float, float]:
+    value, entry = model.parameters[name], model.inputs[name]
+    low, high = (float(f"{value + sign * share * abs(value):.4g}") for sign in (-1, 1))
+    return max(low, entry.min), min(high, entry.max)
+
+
+def _horizon(model: Model) -> float:
+    """Twenty times what a typical compartment takes to empty, at the start."""
+    run = Runs.of(model)
+    values = run.at(run.initial) | {"t": 0.0}
+    slopes = [
+        evaluate(derivative(rate, {state: sp.S.One}), values) for state, rate in model.resting_rates.items()
+    ]
+    rates = [rate for rate in np.abs([np.ravel(slope)[0] for slope in slopes]) if 0 < rate < np.inf]
+    return float(f"{20 / np.median(rates):.1g}") if rates else 100.0
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"\w+", name, re.ASCII) else _quoted(name)
+
+
+def _quoted(value: str | list[str]) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(
+        c if c.isascii() else f"\\u{ord(c):04x}" if ord(c) < 2**16 else f"\\U{ord(c):08x}" for c in text
+    )
