@@ -114,6 +114,7 @@ def _run(options: argparse.Namespace) -> None:
         if options.scheduler is not None:
             from episweep.engine.cluster import connect
 
+            logging.getLogger("distributed.client").disabled = True  # It repeats our errors, with tracebacks.
             workers = stack.enter_context(connect(options.scheduler))
         if options.shard:
             study.compute_share(workers, options.shard)

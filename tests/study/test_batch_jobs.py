@@ -130,7 +130,7 @@ def test_a_dry_run_writes_nothing_and_a_log_has_plain_lines(folder, capsys, monk
     monkeypatch.setattr(progress, "_FIRST", 0)
     assert main(arguments(folder, "--workers", "1")) == 0
     log = capsys.readouterr().err
-    assert re.search(r"^wide: 2% of 3,000 runs, about \d+ s left$", log, re.MULTILINE)
+    assert re.search(r"^wide: \d+% of 3,000 runs, about \d+ s left$", log, re.MULTILINE)
     assert not re.search(r"[\r\x1b]", log)
 
 

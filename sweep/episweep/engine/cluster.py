@@ -2,7 +2,9 @@
 
 import asyncio
 import logging
+import math
 import platform
+import queue
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
@@ -63,7 +65,7 @@ class Cluster(Workers):
         carried = 0 if is_small else 32 * len(design.names)  # Dask warns of tasks above 10 MB.
         chunker = stored_chunks(spans, job.bytes_per_run + carried, self.chunk_size)
         pending: dict[distributed.Future[Any], range] = {}
-        finished = distributed.as_completed(loop=self.client.loop)
+        finished: queue.SimpleQueue[distributed.Future[Any]] = queue.SimpleQueue()
 
         def submit(span: range) -> None:
             task = (packed, span)
@@ -71,17 +73,20 @@ class Cluster(Workers):
                 task = cloudpickle.dumps(table(design.values(span.start, span.stop))), range(len(span))
             future = self.client.submit(_compute, _versions(), recipe, *task, pure=False)
             pending[future] = span
-            finished.add(future)
+            future.add_done_callback(finished.put)
 
-        threads, counted = 0, -float("inf")
+        threads, counted = 1, -math.inf
         with progress(label, chunker.left) as advance, _explaining():
             try:
                 while chunker.left or pending:
                     if time.monotonic() > counted + 1:  # Workers come and go.
-                        threads, counted = self._threads(label), time.monotonic()
+                        threads, counted = self._count_threads(label, threads), time.monotonic()
                     while len(pending) < 2 * threads and (span := chunker.take(threads)):
                         submit(span)
-                    future = next(finished)
+                    try:
+                        future = finished.get(timeout=1)
+                    except queue.Empty:
+                        continue
                     (arrays, seconds), span = future.result(), pending.pop(future)
                     future.release()
                     keep(span, arrays)
@@ -91,10 +96,13 @@ class Cluster(Workers):
                 for future in pending:
                     future.release()
 
-    def _threads(self, label: str) -> int:
-        if not (threads := sum(self.client.nthreads().values())):
+    def _count_threads(self, label: str, before: int) -> int:
+        if self.client.status != "running":
+            raise CancelledError
+        threads = sum(self.client.nthreads().values())
+        if before and not threads:
             _log.warning("%s: the cluster has no workers; waiting for one", label)
-        return max(threads, 1)
+        return threads
 
 
 @contextmanager

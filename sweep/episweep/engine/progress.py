@@ -40,18 +40,25 @@ def duration(seconds: float) -> str:
 class _Lines:
     def __init__(self, label: str, total: int) -> None:
         self._label, self._total, self._done = label, total, 0
-        self._start, self._due, self._lock = time.monotonic(), _FIRST, threading.Lock()
+        self._start, self._lock = time.monotonic(), threading.Lock()
+        # The rate is timed from the first chunk on, for that one waits for workers and for the compiler.
+        self._first: tuple[float, int] | None = None
+        self._due = 0.0
 
     def advance(self, runs: int) -> None:
         with self._lock:
             self._done += runs
-            done, total, spent = self._done, self._total, time.monotonic() - self._start
-            if done == total and spent >= _FIRST:
-                _log.info("%s: 100%% of %s runs in %s", self._label, f"{total:,}", duration(spent))
-            elif spent >= self._due:
-                self._due, left = spent + min(spent, _RAREST), duration(spent * (total - done) / done)
+            label, done, total, now = self._label, self._done, self._total, time.monotonic()
+            if done == total:
+                if now - self._start >= _FIRST:
+                    _log.info("%s: 100%% of %s runs in %s", label, f"{total:,}", duration(now - self._start))
+            elif self._first is None:
+                self._first, self._due = (now, done), now + _FIRST
+            elif now >= self._due:
+                spent, counted = now - self._first[0], done - self._first[1]
+                self._due, left = now + min(spent, _RAREST), duration(spent * (total - done) / counted)
                 _log.info(
-                    "%s: %d%% of %s runs, about %s left", self._label, 100 * done // total, f"{total:,}", left
+                    "%s: %d%% of %s runs, about %s left", label, 100 * done // total, f"{total:,}", left
                 )
 
 
