@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: study studies test lint installed slurm bench
+.PHONY: study studies test lint installed oldest slurm bench
 
 study: $(READY)
 	$(BIN)/episweep run studies/tuberculosis.toml --out results/tuberculosis
@@ -22,6 +22,12 @@ lint: $(READY)
 
 installed:
 	PYTHON=$(PYTHON) tests/installed wheel
+
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile --constraint .venv-oldest/pins.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest --numprocesses 2 --dist worksteal
 
 slurm: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[cluster]"

@@ -43,6 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"episweep: {error}{options.resumption}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
+        for number in (signal.SIGINT, signal.SIGTERM) if arguments is None else ():
+            signal.signal(number, signal.SIG_DFL)  # A second one does not wait for the chunks under way.
         print(f"episweep: interrupted{options.resumption}", file=sys.stderr)
         return 1
     return 0
@@ -165,6 +167,8 @@ def _new(options: argparse.Namespace) -> None:
     from episweep.model.files import load_model
     from episweep.study.starter import starter_study
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # It is meant for a file, whatever the locale.
+        sys.stdout.reconfigure(encoding="utf-8")
     print(starter_study(load_model(options.model), options.model))
 
 

@@ -49,9 +49,12 @@ def test_a_delay_brings_a_hopf_point(delayed, hopf):
     )
     assert result["regime"].values.tolist() == [1, 1, 3, 3]
     np.testing.assert_allclose(result["I_endemic"], 0.5, rtol=1e-10)
-    diagram = es.bifurcation(model, "tau", (0.5, 6))
+
+
+def test_a_diagram_finds_that_point():
+    diagram = es.bifurcation(crowded("lag(I, tau)"), "tau", (0.5, 6))
     assert diagram["special_kind"].values.tolist() == ["hopf"]
-    assert diagram["special_value"].item() == pytest.approx(hopf, rel=1e-7)
+    assert diagram["special_value"].item() == pytest.approx(math.pi / 2, rel=1e-7)
 
 
 def test_r0_follows_the_share_that_survives_the_wait():

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import episweep as es
 from episweep import limits
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(come along as labels|is read as)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(come along as labels|is read as|footnote)")
 
 MODEL = es.Model(
     "S' = -beta*S\nI' = 0",
@@ -68,6 +68,10 @@ FORMS = {
     "savetxt, titled": saved(
         np.savetxt, FRAME, delimiter=",", header="3 draws, of 2\nbeta,gamma", footer="end"
     ),
+    "savetxt, other delimiter": saved(np.savetxt, FRAME, delimiter=",", header="beta gamma"),
+    "savetxt, commas in the header": saved(np.savetxt, FRAME, header="beta, gamma"),
+    "a header of two rows": "beta,Rates\n,gamma\n" + ROWS,
+    "a footnote": "beta,gamma\n" + ROWS + "\nSource: a survey\n",
     "Stan": "# model = sir\n#   num_samples = 1000 (Default)\nlp__,accept_stat__,beta,gamma,zeta,y_rep.1\n"
     "# Step size = 0.8\n# 1.2, 0.7, 3\n"
     "-7,0.9,0.25,2,1,5\n-6,1,0.5,-1.5,1,5\n-8,1,1e-05,300,nan,5\n# \n# 0.01 s\n",
@@ -92,7 +96,9 @@ def test_each_form_gives_the_same_runs(form, read):
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1253", "cp932"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1253", "cp932", "gbk"]
+)
 def test_encodings_and_line_ends(encoding, ending, read):
     assert read(("β,γ\n" + ROWS).replace("\n", ending), encoding)[0] == EXPECTED
 
@@ -150,6 +156,8 @@ def test_what_has_one_reading(text, options, expected, read):
         ("beta,mu\n1,2\n#N/A,4", "row 3, column 'beta'"),
         ("beta,mu\n1/day,1/day\n3,4", "row 2, column 'beta': '1/day' is not a number"),
         ("beta,mu\n1,2\n3,1_0", "row 3, column 'mu'"),
+        ("id,beta\na,1\nb,2\nTotal,3", "row 4: 'Total' looks like a summary"),
+        ("N\tmu\n10\t0.5\t7\n12\t0.6\t7", "row 2: the row has 3 cells"),
         ("beta,mu\n1,1e999", "too large"),
         ("beta,mu\n1,2\n-3,4", "row 3, column 'beta': beta is -3.0, below its min"),
         ("beta mu\n1 2\n3\n5 6", "row 3: the row has 1 cells"),

@@ -8,10 +8,17 @@ import sys
 import pytest
 
 SCRIPT = """
-import logging, episweep as es
+import logging
+from episweep_kernels.cache import load
 logging.basicConfig(level=logging.INFO)
-model = es.Model("X' = -k*X - Y*X\\nY' = 0", {"k": 1}, {"X": 1, "Y": 1})
-print(repr(float(es.simulate(model, [0, 1], ["X_final"], dt=0.001)["X_final"])))
+kernel = load('''
+import math
+from episweep_kernels.jit import entry_point
+@entry_point("float64(float64)", CACHE)
+def decay(t):
+    return math.exp(-2 * t)
+''')
+print(repr(kernel.decay(1.0)))
 """
 
 

@@ -1,7 +1,10 @@
 """The generated source, and the machine code made from it."""
 
+import os
 import platform
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -20,6 +23,16 @@ def test_the_stages_compile_to_packed_vector_instructions_and_call_no_library(dt
     assert len(re.findall(scalar, assembly)) <= 7 * (dt is None)  # the step over each order
     # With a fixed step all lanes share the time, so one call of sin serves several.
     assert set(re.findall(r"\b(exp|log|pow|sin|cos)\b", assembly)) <= ({"sin"} if dt else set())
+
+
+def test_every_process_generates_the_same_source():
+    """Or none would find the others' kernels in the cache."""
+    code = "import episweep as es; print(es.kernel_source(es.load_model('svlit'), ['R0', 'I', 'L_peak']))"
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first == second
 
 
 def test_the_source_holds_no_name_or_value_of_the_users():

@@ -141,7 +141,7 @@ def test_each_papers_study_is_sound(path):
 @pytest.mark.parametrize("name", bundled_models())
 def test_the_starter_study_of_each_model_is_sound(name, tmp_path, capsys):
     assert main(["new", name]) == 0
-    (tmp_path / "study.toml").write_text(capsys.readouterr().out, "ascii")
+    (tmp_path / "study.toml").write_text(capsys.readouterr().out, "utf-8")
     sweeps = read_study(tmp_path / "study.toml")[1]
     assert [sweep.analysis for sweep in sweeps.values()] == [None, None, "sobol"]
     assert [output.name for output in sweeps["indices"].plan.outputs] == ["R0", "I_endemic", "I_peak"]

@@ -18,13 +18,14 @@ from episweep.files.numbers import Notation, is_number
 from episweep.files.sheets import Row, Sheet, at_row, read_sheets
 from episweep.files.text import read_bytes
 from episweep.model.model import Model
+from episweep.model.names import canonical
 
 _FIELDS = {
     "name": r"(param(eter)?|factor|var(iable)?)?s?(name)?s?",
     "low": r"(low(er)?|min(imum)?)(bound|limit|value)?|lb|lo|from",
     "high": r"(high(er)?|up(per)?|max(imum)?)(bound|limit|value)?|ub|hi|to",
     "group": r"groups?(name)?",
-    "dist": r"dist(ribution)?s?",
+    "dist": r"dist(ribution)?s?|priors?",
 }
 
 
@@ -45,6 +46,11 @@ _KINDS: dict[str, Callable[[float, float], Distribution]] = {
     "triang": lambda end, peak: distributions.triangular(low=0, mode=peak * end, high=end),
     "weibull": _weibull,
 }
+
+
+_LIKE_A_KIND = re.compile(
+    r"(log|trunc\w*)?[-_]?(unif(orm)?|norm(al)?|triang(ular)?|weibull|gauss(ian)?)", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -84,18 +90,34 @@ def read_ranges(path: Path, model: Model | None = None) -> Ranges:
     body = [row for row in rows if row.number >= start and not row.mark]
     notation = Notation.of((row.cells for row in body), sheet.delimiter, None)
 
-    found = Ranges({}, {})
+    found, spelled = Ranges({}, {}), dict[str, str]()
     for row in body:
         try:
             name, group, distribution = _read_row(row, fields, sheet, notation, model)
             if found.distributions.setdefault(name, distribution) is not distribution:
                 raise InputError(f"{name} is repeated", "keep one of its lines")
+            if (
+                first_spelled := spelled.setdefault(re.sub(r"\W", "", canonical(group).casefold()), group)
+            ) != group:
+                raise InputError(
+                    f"the groups {first_spelled!r} and {group!r} are nearly the same", "spell them alike"
+                )
         except InputError as error:
             column = error.place
             at_row(error, path, row.number).place += column
             raise
-        if group.upper() not in ("", "NA"):
+        if group:
             found.groups.setdefault(group, []).append(name)
+    others = [
+        name
+        for name, d in found.distributions.items()
+        if not d.description.keys() & {"uniform", "loguniform"}
+    ]
+    if header and others:
+        warnings.warn(
+            f"{path}: as in SALib, the two numbers of {listing(others)} are not bounds",
+            stacklevel=4,
+        )
     return found
 
 
@@ -114,7 +136,11 @@ def _read_row(
             f"{decimal} is ambiguous: a decimal, or a bound and a group",
             "write a point, or name the group with a letter",
         )
-    if group.lower() in _KINDS and not kind and fields == list(_FIELDS):
+    if is_number(group) and not group.isdecimal():
+        raise InputError(
+            f"a third number, {group}, stands where SALib reads a group", "give only the two bounds"
+        )
+    if _LIKE_A_KIND.fullmatch(group) and not kind and fields == list(_FIELDS):
         raise InputError(f"{group!r} stands where SALib reads a group", f"write NA {group}, or add a header")
     if (kind := kind.lower() or "unif") not in _KINDS:
         raise InputError(f"unknown distribution {kind!r}", suggest(kind, _KINDS))
@@ -124,7 +150,7 @@ def _read_row(
         if model is None
         else fit(sheet.text.spellings(spelled), model) or model.inputs.identify(spelled)
     )
-    return name, group, _KINDS[kind](*bounds)
+    return name, "" if group == "NA" else group, _KINDS[kind](*bounds)
 
 
 def _column(field: str, position: int) -> str:

@@ -57,6 +57,11 @@ class Unbound(Axis):
         remarks = [f"{listing(labels)}: no parameters of the model, so they come along as labels"] * bool(
             set(labels.values()) - set(self._labels)
         )
+        remarks += (
+            f"{header} is taken as {name}"
+            for name, header in headers.items()
+            if len(name) == 1 and header == name.swapcase()
+        )
         if table.text.guess:
             remarks.append(
                 f"it is read as {table.text.guess}; if its letters look wrong, name its `encoding`"

@@ -1,5 +1,6 @@
 """A checked sweep, ready to run. Bad input is refused here, before any work."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -105,7 +106,10 @@ def _check_range(entry: Input, name: str, axis: Axis) -> None:
             if low < entry.min
             else f"{high!r}, above its max of {entry.max:g}"
         )
-        raise InputError(f"the distribution of {name} reaches {limit}", "narrow or truncate it")
+        raise InputError(
+            f"the distribution of {name} reaches {limit}",
+            "narrow or truncate it" if math.isfinite(high - low) else "truncate it",
+        )
 
 
 def _survey(model: Model, design: Design) -> Iterator[Runs]:

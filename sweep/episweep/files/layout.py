@@ -1,5 +1,6 @@
 """Finds a table in a sheet: its header below any title, and whether its rows have names."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
@@ -49,7 +50,8 @@ def find_layout(sheets: list[Sheet], path: Path) -> Layout:
         raise faults[0]
     if best is None:
         raise InputError(
-            f"{path} has no row of names above rows of numbers", "start the table with its parameters' names"
+            f"{path} has no row of names above rows of numbers",
+            "give each parameter a column, with its name on top",
         )
     return best
 
@@ -69,7 +71,7 @@ def _layout(sheet: Sheet, path: Path) -> Layout | None:
         return 2 * hits > sum(usual)
 
     first = next(row.number for row in numeric if is_data(row))
-    headers = [row for row in rows if row.number < first and _has_names(row, usual)]
+    headers = [_resplit(row, len(usual)) for row in rows if row.number < first and _has_names(row, usual)]
     if not headers:
         return None
     body = [row for row in numeric if row.number >= first]
@@ -79,6 +81,11 @@ def _layout(sheet: Sheet, path: Path) -> Layout | None:
         key=lambda row: (len(row.cells) >= width - 1 and len(row.cells) > (width > 2), not row.mark),
     )
     names = header.cells
+    for above in headers:  # A header of two rows has a name in either.
+        if above.number == header.number - 1 and len(above.cells) > 1 and not above.mark and not all(names):
+            names = [
+                name or upper for name, upper in zip(names, above.cells + [""] * len(names), strict=False)
+            ]
     if sheet.delimiter and len(names) == width - 1 and _are_named(sheet, body, path):
         names = ["", *names]
     # A label may be missing at the end of a row, but a row of single words is no table of two columns.
@@ -91,9 +98,21 @@ def _layout(sheet: Sheet, path: Path) -> Layout | None:
     return Layout(sheet, header, names, sum(fitting) / len(fitting), sum(usual))
 
 
+def _resplit(row: Row, width: int) -> Row:
+    """`numpy.savetxt` writes its header as it is given, whatever the delimiter."""
+    if not row.mark or (len(row.cells) == width and not row.cells[0].endswith(",")):
+        return row
+    words = re.findall(r"[^\s,;]+", " ".join(row.cells))
+    return row._replace(cells=words) if len(words) == width else row
+
+
 def _has_names(row: Row, usual: tuple[bool, ...]) -> bool:
     """Unlike a row of units, or of data with some of its values missing."""
-    words = [cell for cell in row.cells if cell.lower() not in MISSING and cell.strip("'_")[:1].isalpha()]
+    words = [
+        cell
+        for cell in row.cells
+        if cell.lower() not in MISSING and re.match(r"['_]*(?:[A-Za-z]|[^\0-\x7f−–])", cell)
+    ]
     is_numbered = any(is_number(cell) for cell, expected in zip(row.cells, usual, strict=False) if expected)
     return bool(words) and not (
         is_numbered and len(words) <= usual.count(False) + 1 and len(row.cells) == len(usual)
@@ -106,11 +125,12 @@ def _are_named(sheet: Sheet, body: list[Row], path: Path) -> bool:
     if len(set(names)) < len(names) or any(is_number(name) and not name.isdecimal() for name in names):
         return False
     line = sheet.text.content.split("\n", body[0].number)[body[0].number - 1].strip()
-    if sheet.delimiter != "," or not line[0].isdecimal():
+    if not line[0].isdecimal():
         return True
-    if names != [str(i + 1) for i in range(len(body))]:
+    first = 0 if names[0] == "0" and sheet.delimiter != "," else 1
+    if names != [str(first + i) for i in range(len(body))]:
         return False
-    if all(len(row.cells) > 1 and row.cells[1].isdecimal() for row in body):
+    if sheet.delimiter == "," and all(len(row.cells) > 1 and row.cells[1].isdecimal() for row in body):
         cause = f"{line!r} is ambiguous: it may start with the row's number, or with a decimal"
         raise at_row(InputError(cause, "use a decimal point, or name the first column"), path, body[0].number)
     return True

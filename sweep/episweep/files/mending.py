@@ -51,10 +51,14 @@ def remedy(line: str, column: int, fault: str) -> str:
     """For a line that TOML refuses."""
     if any(word in fault for word in ("overwrite", "twice", "Duplicate")):
         return "give each name once"
+    if re.search(r"\\[A-Za-z]{2}", line) and not re.match(r"\s*(model|file|vary)\s*=", line):
+        return "write no LaTeX: gamma or γ for \\gamma, and a/b for \\frac{a}{b}"
     if "\\" in line[max(0, column - 2) : column + 1] or "hex value" in fault:
         return "write a path with / between its parts, or within single quotes"
     key, _, value = (part.strip() for part in line.partition("#")[0].partition("="))
-    if re.search(r"\d,\d", value) and not re.search("[\"']", value):
+    if found := re.fullmatch(r"([\d.,·]+) *[×x·*] *10\^?(-?\d+)", value):
+        return f"write {key} = {_with_points(found[1])}e{found[2]}"
+    if re.search(r"\d[,·]\d", value) and not re.search("[\"']", value):
         return f"decimals take a point: write {key} = {_with_points(value)}"
     if re.search(r"(?<![\d.])\.\d|\d\.(?!\d)", value) and not re.search(r"[\"'*/^]", value):
         whole = re.sub(r"(?<![\d.])\.(?=\d)", "0.", re.sub(r"(?<=\d)\.(?!\d)", ".0", value))
@@ -65,4 +69,4 @@ def remedy(line: str, column: int, fault: str) -> str:
 
 
 def _with_points(text: str) -> str:
-    return re.sub(r"(?<=\d),(?=\d)", ".", text).replace(";", ",")
+    return re.sub(r"(?<=\d)[,·](?=\d)", ".", text).replace(";", ",")

@@ -79,7 +79,7 @@ class Notation:
             doubtful = re.compile("^" + _DOUBTFUL % re.escape(mark), _FLAGS)
             if not self.is_stated and (found := doubtful.search(text)):
                 readings = f"{found[0].replace(mark, '')} or {found[0].replace(mark, '.')}"
-                remedy = f'say which is the decimal mark, with decimal = "{mark}" or "{other}"'
+                remedy = f'write it so that it is not; or, for a table, give decimal = "{mark}" or "{other}"'
                 raise refuse(text.count("\n", 0, found.start()), f"{{}} is ambiguous: {readings}", remedy)
             text = doubtful.sub(lambda number: re.sub("[.,]", "", number[0]), text)
         if re.search(r"[ 'dD]|[.,]\d{3}[.,]", text):

@@ -1,6 +1,7 @@
 """A table's columns, from a text file, a workbook, a netCDF file or a DataFrame."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from episweep.files.numbers import Notation, as_cell, is_number
 from episweep.files.sheets import Row, at_row, read_sheets
 from episweep.files.text import Text, read_bytes
 from episweep_kernels.system import Floats
+
+_SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average):?", re.IGNORECASE)
 
 Cells = list[str] | NDArray[Any]
 """As text, or as numbers where the source knows them for such."""
@@ -104,22 +107,7 @@ def _cells(column: pd.Series) -> Cells:
 
 def _from_rows(layout: Layout, path: Path, decimal: str | None) -> Table:
     names, sheet = [name.strip("'") for name in layout.names], layout.sheet
-    width, body, skipped = len(names), list[Row](), list[Row]()
-    for row in sheet.rows():
-        if row.number <= layout.header.number:
-            continue
-        if len(row.cells) > width and row.cells[width].startswith("#"):
-            del row.cells[width:]
-        if not row.mark:
-            body.append(row)
-        elif len(row.cells) == width and any(map(is_number, row.cells)):
-            skipped.append(row)
-        if (len(body) + len(skipped)) * width > limits.TABLE_CELLS:
-            raise InputError(f"{path} has too many cells", f"the limit is {limits.TABLE_CELLS:,}")
-    if not body:
-        body, skipped = [Row(n, [mark + cells[0], *cells[1:]], "") for n, cells, mark in skipped], []
-    if not body:
-        raise at_row(InputError("no rows follow the header", "add some"), path, layout.header.number)
+    width, (body, remarks) = len(names), _body(layout, path)
     for number, cells, _ in body:
         # Between spaces an empty cell leaves no trace, so the others could belong to any column.
         if len(cells) > width or (len(cells) < width and sheet.delimiter == " "):
@@ -136,11 +124,43 @@ def _from_rows(layout: Layout, path: Path, decimal: str | None) -> Table:
         cause = f"column {filled[named.index('', 1)] + 1} has values, but no name"
         raise at_row(InputError(cause, "give it one"), path, layout.header.number)
     columns: dict[str, Cells] = {names[i]: [row.cells[i] for row in body] for i in filled}
-    remarks = [f"rows {listing((str(r.number) for r in skipped), 5)} are taken as comments"] * bool(skipped)
     numbers = [row.number for row in body]
     return Table(
         str(path), columns, numbers, layout.header.number, sheet.delimiter, decimal, sheet.text, remarks
     )
+
+
+def _body(layout: Layout, path: Path) -> tuple[list[Row], list[str]]:
+    """The rows that are runs, and what the user should know of them and of the others."""
+    sheet, width, body, skipped = layout.sheet, len(layout.names), list[Row](), list[Row]()
+    for row in sheet.rows():
+        if row.number <= layout.header.number:
+            continue
+        if len(row.cells) > width and row.cells[width].startswith("#"):
+            del row.cells[width:]
+        if not row.mark:
+            body.append(row)
+        elif len(row.cells) == width and any(map(is_number, row.cells)):
+            skipped.append(row)
+        if (len(body) + len(skipped)) * width > limits.TABLE_CELLS:
+            raise InputError(f"{path} has too many cells", f"the limit is {limits.TABLE_CELLS:,}")
+    if not body:
+        body, skipped = [Row(n, [mark + cells[0], *cells[1:]], "") for n, cells, mark in skipped], []
+    if not body:
+        raise at_row(InputError("no rows follow the header", "add some"), path, layout.header.number)
+    remarks = [f"rows {listing((str(r.number) for r in skipped), 5)} are taken as comments"] * bool(skipped)
+    if "# Adaptation terminated" in sheet.text.content.split("\n", body[0].number)[-1]:
+        remarks.append("its first rows are Stan's warm-up, and are run too")
+    if width > 1 and len(body) > 1 and body[-1].number > body[-2].number + 1 and _is_footnote(body[-1]):
+        remarks.append(f"row {body.pop().number} is taken as a footnote")
+    if len(body) > 2 and (word := next(filter(_SUMMARY.fullmatch, body[-1].cells), None)):
+        cause = f"{word!r} looks like a summary of the rows above, and not like a run"
+        raise at_row(InputError(cause, "delete the row, or call it something else"), path, body[-1].number)
+    return body, remarks
+
+
+def _is_footnote(row: Row) -> bool:
+    return len(row.cells) == 1 and " " in row.cells[0] and row.cells[0][0].isalpha()
 
 
 def _from_netcdf(path: Path) -> Table:

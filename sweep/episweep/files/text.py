@@ -31,7 +31,7 @@ class Text:
         if not self.guess or word.isascii():
             return [word]
         data = word.encode(self.guess, "replace")
-        return [word, *(data.decode(page, "replace") for page in (_WESTERN, *_OTHER_SCRIPTS))]
+        return [word, *(data.decode(page, "replace") for page in ("utf-8", _WESTERN, *_OTHER_SCRIPTS))]
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -75,6 +75,9 @@ def _code_page(data: bytes) -> str:
 
     Those are Greek if they stand alone, as β and ρ1 do, and accented if they stand within words.
     """
+    mostly = data[: 2**20].decode("utf-8", "replace")
+    if len(re.findall(r"[^\0-\x7f]", mostly)) > 2 * mostly.count("\ufffd"):  # but for a stray byte
+        return "utf-8"
     lines = b"\n".join(re.findall(rb"(?m)^.*[\x80-\xff].*$", data[: 2**20]))[: 2**16]
     alone = len(re.findall(rb"(?<![A-Za-z\xc0-\xff])[\xc1-\xdf\xe1-\xf9](?![a-z\xc0-\xff])", lines))
     within = len(re.findall(rb"[A-Za-z][\xc0-\xff]|[\xc0-\xff][a-z]", lines))
@@ -85,4 +88,4 @@ def _code_page(data: bytes) -> str:
             return found.encoding
     if alone > within or (alone and re.search(rb"(?m)^\W*[\xe1-\xf9]\d*\"? *=", lines)):
         return _GREEK
-    return _CENTRAL if re.search(rb"[a-z][\x8d\x8f\x9d\x9f\xb9\xb3\xbf][a-z]", lines) else _WESTERN
+    return _CENTRAL if re.search(rb"[a-z][\x8d\x8f\x9d\x9f\xb9\xbf]|[\xa3\xb3][a-z\xf3]", lines) else _WESTERN

@@ -39,6 +39,15 @@ _LOOK_ALIKES = str.maketrans(
         for alike in alikes
     }
 )
+_MISPRINTS = [
+    (re.compile(r"(?<=\d) ?[×·] ?10[−–-](\d+)(?![\d.])"), "this exponent has slipped onto the line", r"e-\1"),
+    (re.compile(r"(?<![\w.])0·(?=\d)"), "decimals take a point on the line", "0."),
+    (
+        re.compile(r"(?<=[\w)])(?<!exp|log|sin|cos|qrt|anh|abs)[,.]?\s+\(\d+(\.\d+)*[a-z]?\)\s*$"),
+        "this looks like an equation's number",
+        "",
+    ),
+]
 _INFIX = {"+", "-", "*", "/", "^", "=", ","}
 
 
@@ -95,6 +104,7 @@ def _lines(text: str) -> Iterator[list[Token]]:
     count = 0
     for number, line in enumerate(re.split("\r\n|[\r\n\x85\u2028\u2029]", text)):
         tokens: list[Token] = []
+        _check_figures(line, number)
         for found in _TOKEN.finditer(line.partition("#")[0].translate(_LOOK_ALIKES)):
             tokens += _tokens(found, Excerpt(line, number, *found.span()))
             if (count := count + 1) > limits.TOKENS:
@@ -103,6 +113,14 @@ def _lines(text: str) -> Iterator[list[Token]]:
                     f"the limit is {limits.TOKENS:,} names, numbers and operators",
                 )
         yield tokens
+
+
+def _check_figures(line: str, number: int) -> None:
+    """Each of these is valid arithmetic, but is a paper's way to print something else."""
+    for pattern, cause, mended in _MISPRINTS:
+        if found := pattern.search(line.partition("#")[0]):
+            token = Token("number", found[0], Excerpt(line, number, *found.span()))
+            raise token.error(cause, f"write {token.rewritten(found.expand(mended))}")
 
 
 def _tokens(found: re.Match[str], excerpt: Excerpt) -> list[Token]:

@@ -12,7 +12,7 @@ from episweep.design.design import RUN
 from episweep.engine.storage import replacing
 from episweep.report import dynamics, figures, ranking
 from episweep.report.axes import SIZE
-from episweep.report.views import code_names
+from episweep.report.views import code_names, model_of
 
 Drawing = Callable[..., Axes]
 
@@ -43,6 +43,13 @@ def _of_outputs(result: xr.Dataset) -> Iterator[tuple[str, Drawing]]:
     if not dimensions:
         if timed := [name for name in outputs if result[name].dims]:
             yield "trajectories", partial(figures.trajectories, result, timed)
+            # Beside a large population, the infected would lie flat on the axis.
+            infected = [name for name in timed if name in model_of(result).infected]
+            if (
+                infected
+                and min(result[name].max() for name in infected) < result[timed].to_dataarray().max() / 50
+            ):
+                yield "trajectories.infected", partial(figures.trajectories, result, infected)
         return
     for name in outputs:
         is_code = bool(code_names(result[name]))

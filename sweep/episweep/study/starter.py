@@ -17,49 +17,64 @@ from episweep.model.runs import Runs, steady_solver
 from episweep_kernels.calculus import derivative
 from episweep_kernels.evaluation import evaluate
 
+_GRID = "vary.{} = {{ start = {:g}, stop = {:g}, count = 41 }}"
+_MOST_FOR_ENDEMIC = 8  # states. Beyond them, an endemic level may take milliseconds.
+
 
 def starter_study(model: Model, reference: str) -> str:
-    """`reference` is the model's name or path. The text is ASCII, so that any shell can save it."""
-    state = (model.infected or model.states)[-1]
-    state = "I" if "I" in model.states else state
-    steady = _steady_outputs(model, state)
+    """`reference` is the model's name or path."""
+    state = min(model.infected or model.states, key=lambda name: (name != "I", name[0] != "I"))
+    steady, ranges = _steady_outputs(model, state), _ranges(model)
     times = f"times = {{ stop = {_horizon(model):g}, count = 101 }}"
-    lines = [
-        "# Run this with: episweep run study.toml",
-        f"model = {_quoted(reference)}",
-        "",
-        "# One run, at the model's own values.",
-        "[sweeps.course]",
-        times,
-        f"outputs = {_quoted([*steady, *model.states])}",
+    sweeps = [
+        [
+            "# Run this with `episweep run study.toml`. With --dry-run, that says how long it would take.",
+            f"model = {_quoted(reference)}",
+        ],
+        [
+            "# One run, at the model's own values.",
+            "[sweeps.course]",
+            times,
+            f"outputs = {_quoted([*steady, *model.states])}",
+        ],
     ]
-    if ranges := _ranges(model):
-        first = max(ranges, key=lambda name: name.lower().startswith(("beta", "β")))
-        summaries = [*steady, f"{state}_peak"]
-        lines += [
-            "",
-            "# One parameter along a grid. Add a second for a map.",
-            "[sweeps.response]",
-            'design = "grid"',
-            "vary.{} = {{ start = {:.4g}, stop = {:.4g}, count = 41 }}".format(
-                _key(first), *_within(model, first, 0.75)
+    if ranges:
+        axes = sorted(
+            ranges,
+            key=lambda name: (
+                not name.lower().startswith(("beta", "β")),
+                not name.startswith(("gamma", "γ")),
             ),
-            times,
-            f"outputs = {_quoted(summaries)}",
-            "",
-            "# Which parameters matter? Each runs within 20% of its value; put your own ranges here.",
-            "[sweeps.indices]",
-            'design = "sobol"',
-            "n = 8192",
-            "seed = 1",
-            *(
-                f"vary.{_key(name)} = {{ uniform = [{low:.4g}, {high:.4g}] }}"
-                for name, (low, high) in ranges.items()
-            ),
-            times,
-            f"outputs = {_quoted(summaries)}",
-        ]
-    return "\n".join(lines)
+        )
+        outputs = [*steady, *[computed_name(model, "regime")] * bool(steady), f"{state}_peak"]
+        grid = (_GRID.format(_key(name), *_within(model, name, 0.95)) for name in axes[:2])
+        sweeps.append(
+            [
+                "# Every pair of these values.",
+                "[sweeps.map]",
+                'design = "grid"',
+                *grid,
+                times,
+                f"outputs = {_quoted(outputs)}",
+            ]
+        )
+        outputs = [*steady[: 1 + (len(model.states) <= _MOST_FOR_ENDEMIC)], f"{state}_peak"]
+        sweeps.append(
+            [
+                "# Which parameters matter? Each runs within 20% of its value; put your own ranges here.",
+                "[sweeps.indices]",
+                'design = "sobol"',
+                "n = 4096",
+                "seed = 1",
+                *(
+                    f"vary.{_key(name)} = {{ uniform = [{low:g}, {high:g}] }}"
+                    for name, (low, high) in ranges.items()
+                ),
+                times,
+                f"outputs = {_quoted(outputs)}",
+            ]
+        )
+    return "\n\n".join(map("\n".join, sweeps))
 
 
 def _steady_outputs(model: Model, state: str) -> list[str]:
@@ -101,7 +116,4 @@ def _key(name: str) -> str:
 
 
 def _quoted(value: str | list[str]) -> str:
-    text = json.dumps(value, ensure_ascii=False)
-    return "".join(
-        c if c.isascii() else f"\\u{ord(c):04x}" if ord(c) < 2**16 else f"\\U{ord(c):08x}" for c in text
-    )
+    return json.dumps(value, ensure_ascii=False)
