@@ -166,6 +166,7 @@ def test_what_has_one_reading(text, options, expected, read):
         ("beta;N\n0,5;1.000", "row 2, column 'N': '1.000' is ambiguous"),
         ("beta;N\n2;1,234", "ambiguous"),
         ("beta\n1,5\n2,7", "ambiguous"),
+        ("N\n1 000\n2 000", "ambiguous"),
         ("N,beta\n1,000,0.5\n2,000,0.4", "row 2: .*ambiguous"),
         ('beta,mu,x\n1,2,"a\n3,4,b\n', "row 2: a quote is never closed"),
         (workbook(a=[["beta"], [1]], b=[["mu"], [2]]), "tables in the sheets 'a', 'b'"),

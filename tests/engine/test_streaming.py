@@ -6,6 +6,7 @@ import shutil
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -69,6 +70,17 @@ def test_a_file_equals_the_result_in_memory(design, chunk_size, tmp_path):
     xr.testing.assert_identical(sweep(design, out=tmp_path / "r.nc", chunk_size=chunk_size), sweep(design))
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "r.nc"), sweep(design))
     assert os.listdir(tmp_path) == ["r.nc"]  # noqa: PTH208
+
+
+@pytest.mark.filterwarnings("ignore:.*labels")
+def test_labels_are_stored_and_a_result_can_be_opened_again_and_again(tmp_path):
+    design = es.table(
+        pd.DataFrame({"site": ["Zürich", "=1+1"], "none": ["", ""], "id": [7, 9], "life": [1, 2]})
+    )
+    with es.sweep(DECAY, design, OUTPUTS, TIMES, out=tmp_path / "r.nc") as first:
+        for _ in range(6):
+            xr.testing.assert_identical(sweep(design, out=tmp_path / "r.nc"), sweep(design))
+        assert first["site"].values.tolist() == ["Zürich", "=1+1"]
 
 
 def test_only_missing_and_damaged_chunks_are_computed_again(tmp_path, computed):

@@ -32,6 +32,8 @@ from episweep_kernels.system import Statuses
 
 FORMAT_VERSION = 1
 LABEL = {"comment": "a label from the table, and no input of the model"}
+AS_CHARACTERS = {"dtype": "S1"}
+"""How text is stored. netCDF-C can crash when a file with its own type of string is opened twice."""
 RUN_LABELS = labels("number of the run", "1")
 
 _FAILURES = {

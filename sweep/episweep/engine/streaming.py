@@ -30,14 +30,15 @@ class StoredSweep:
     def is_finished(self) -> bool:
         return not self._overwrite and holds_result(self.path, self.job.plan, self._remedy)
 
-    def missing(self, shard: Shard | None = None) -> list[range]:
+    def missing(self, shard: Shard = (1, 1)) -> list[range]:
         """The runs that are still to be computed: of them all, or of one share."""
-        runs = self.job.plan.design.runs
-        return (
-            []
-            if self.is_finished
-            else gaps(share(runs, shard) if shard else [range(runs)], self._chunks.spans())
-        )
+        if self.is_finished:
+            return []
+        return gaps(share(self.job.plan.design.runs, shard), self._chunks.spans())
+
+    def tidy(self) -> None:
+        """Remove what killed processes were writing."""
+        remove_abandoned(self._chunks.folder)
 
     def compute_share(self, shard: Shard, workers: Workers, label: str) -> None:
         with self._working(label) as is_needed:
@@ -94,18 +95,13 @@ class StoredSweep:
             if not holds_result(self.path, self.job.plan, self._remedy):
                 raise
 
-    def tidy(self) -> None:
-        """Remove what killed processes were writing."""
-        remove_abandoned(self._chunks.folder)
-
 
 def disk_needed(sweeps: Sequence[StoredSweep], is_shared_out: bool = False) -> int:
     """A sweep's chunks stay until its file is whole. Shards leave those of all the sweeps at once."""
     unfinished = [sweep for sweep in sweeps if not sweep.is_finished]
     chunks = [sum(map(len, sweep.missing())) * sweep.job.bytes_per_run for sweep in unfinished]
-    return sum(result_bytes(sweep.job) for sweep in unfinished) + (
-        sum(chunks) if is_shared_out else max(chunks, default=0)
-    )
+    at_once = sum(chunks) if is_shared_out else max(chunks, default=0)
+    return at_once + sum(result_bytes(sweep.job) for sweep in unfinished)
 
 
 def make_room(sweeps: Sequence[StoredSweep], is_shared_out: bool = False) -> None:

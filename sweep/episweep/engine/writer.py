@@ -58,11 +58,17 @@ class Writer:
                 self._file.close()
 
     def _define(self, name: str, values: xr.DataArray) -> None:
-        kind = str if values.dtype.kind in "OU" else values.encoding.get("dtype", values.dtype)
-        fill = values.encoding.get("_FillValue", False)
+        attributes = values.attrs
+        if values.dtype.kind in "OU":  # as characters: see `AS_CHARACTERS`
+            text = np.array([label.encode() for label in values.to_numpy()], bytes)
+            self._file.createDimension(width := f"{name}_characters", text.itemsize)
+            values = xr.DataArray(text.view("S1").reshape(len(text), -1), dims=(*values.dims, width))
+            attributes = attributes | {"_Encoding": "utf-8"}
+        kind, fill = values.encoding.get("dtype", values.dtype), values.encoding.get("_FillValue", False)
         variable = self._file.createVariable(name, kind, list(map(str, values.dims)), fill_value=fill)
         variable.set_auto_maskandscale(False)
-        variable.setncatts(values.attrs)
+        variable.set_auto_chartostring(False)
+        variable.setncatts(attributes)
         if name in self._blank.data_vars:
             if labels := [str(label) for label in values.coords if label not in values.dims]:
                 variable.setncattr("coordinates", " ".join(labels))

@@ -76,16 +76,7 @@ def _layout(sheet: Sheet, path: Path) -> Layout | None:
         return None
     body = [row for row in numeric if row.number >= first]
     width = len(usual)
-    header = max(
-        reversed(headers),
-        key=lambda row: (len(row.cells) >= width - 1 and len(row.cells) > (width > 2), not row.mark),
-    )
-    names = header.cells
-    for above in headers:  # A header of two rows has a name in either.
-        if above.number == header.number - 1 and len(above.cells) > 1 and not above.mark and not all(names):
-            names = [
-                name or upper for name, upper in zip(names, above.cells + [""] * len(names), strict=False)
-            ]
+    header, names = _header(headers, width)
     if sheet.delimiter and len(names) == width - 1 and _are_named(sheet, body, path):
         names = ["", *names]
     # A label may be missing at the end of a row, but a row of single words is no table of two columns.
@@ -96,6 +87,20 @@ def _layout(sheet: Sheet, path: Path) -> Layout | None:
         for row in body
     ]
     return Layout(sheet, header, names, sum(fitting) / len(fitting), sum(usual))
+
+
+def _header(rows: list[Row], width: int) -> tuple[Row, list[str]]:
+    """The last that is wide enough, and if possible no comment. Its gaps are filled from the row above."""
+    least = max(width - 1, 1)
+    header = max(
+        reversed(rows),
+        key=lambda row: (len(row.cells) >= least, not row.mark),
+    )
+    for above in rows:
+        if above.number == header.number - 1 and len(above.cells) > 1 and not above.mark:
+            pairs = zip(header.cells, above.cells + [""] * len(header.cells), strict=False)
+            return header, [name or upper for name, upper in pairs]
+    return header, header.cells
 
 
 def _resplit(row: Row, width: int) -> Row:
@@ -130,7 +135,12 @@ def _are_named(sheet: Sheet, body: list[Row], path: Path) -> bool:
     first = 0 if names[0] == "0" and sheet.delimiter != "," else 1
     if names != [str(first + i) for i in range(len(body))]:
         return False
-    if sheet.delimiter == "," and all(len(row.cells) > 1 and row.cells[1].isdecimal() for row in body):
-        cause = f"{line!r} is ambiguous: it may start with the row's number, or with a decimal"
-        raise at_row(InputError(cause, "use a decimal point, or name the first column"), path, body[0].number)
+    if all(
+        len(row.cells) > 1 and is_number(sheet.delimiter.join(row.cells[:2])) and row.cells[1].isdecimal()
+        for row in body
+    ):
+        cause = f"{line!r} is ambiguous: it may start with the row's number, or with one number in two parts"
+        raise at_row(
+            InputError(cause, "write numbers like 1500.5, or name the first column"), path, body[0].number
+        )
     return True

@@ -12,7 +12,7 @@ def forecast(sweeps: Mapping[str, StoredSweep], threads: int, shard: Shard | Non
     """Ends in the refusal that the real run would meet, if the disk is too small."""
     total = 0.0
     for name, sweep in sweeps.items():
-        runs, left = sweep.job.plan.design.runs, sum(map(len, sweep.missing(shard)))
+        runs, left = sweep.job.plan.design.runs, sum(map(len, sweep.missing(shard or (1, 1))))
         line = f"{name}: {count_runs(runs)}, a result of {size_text(result_bytes(sweep.job))}"
         if left < runs:
             line += f"; {count_runs(left)} to do" + " in this share" * bool(shard)

@@ -53,9 +53,8 @@ class StudyRun:
     def compute(self, workers: Workers) -> None:
         self._prepare(is_shared_out=False)
         for name, stored in self._stored.items():
-            if (
-                not stored.is_finished
-            ):  # What was derived from an earlier result must not pass for this one's.
+            if not stored.is_finished:
+                # What was derived from an earlier result must not pass for this one's.
                 (self._folder / "report.html").unlink(missing_ok=True)
                 self._remove_derived(name)
                 _log.info("%s: %s", name, count_runs(stored.job.plan.design.runs))
@@ -68,9 +67,8 @@ class StudyRun:
         for name, sweep in self._sweeps.items():
             with open_result(self._stored[name].path, sweep.plan) as result:
                 sections.append(section := _section(name, sweep, result, folder, report, refusals))
-            self._remove_derived(
-                name, but=[*(f.stem for f in section.figures), *[f"{name}.indices"] * bool(section.rankings)]
-            )
+            fresh = [figure.stem for figure in section.figures] + [f"{name}.indices"] * bool(section.rankings)
+            self._remove_derived(name, but=fresh)
             yield f"{name}: " + "\n".join(map(str, section.findings))
         if report:
             command = shlex.join(["episweep", "run", str(self._study), "--out", str(folder), "--overwrite"])

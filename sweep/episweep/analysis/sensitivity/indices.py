@@ -15,7 +15,7 @@ from episweep.analysis.sensitivity.methods import Method, choose_method
 from episweep.analysis.sensitivity.sample import Sample, read_sample, sampled_design
 from episweep.design.design import RUN
 from episweep.engine.outputs import Kind, labels
-from episweep.engine.results import stored_model
+from episweep.engine.results import AS_CHARACTERS, stored_model
 from episweep.engine.slabs import rows
 from episweep.errors import InputError, RunWarning, listing
 
@@ -94,6 +94,8 @@ def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rto
     }
     node = xr.Dataset(variables, coordinates.coords)
     node = node.assign_coords({name: list(points) for name, points in axes.items() if name in node.dims})
+    for name in set(_PAIR) & set(node.dims):
+        node[name].encoding = dict(AS_CHARACTERS)
     node.attrs = {"long_name": output.attrs.get("long_name", output.name), "method": method.name}
     is_integrated = not output.attrs.get("long_name", "").startswith(
         (Kind.ENDEMIC.long_name.format(""), Kind.R0.long_name)
