@@ -68,7 +68,7 @@ def interrupt(path, computed):
 @pytest.mark.parametrize("chunk_size", [None, 17])
 def test_a_file_equals_the_result_in_memory(design, chunk_size, tmp_path):
     xr.testing.assert_identical(sweep(design, out=tmp_path / "r.nc", chunk_size=chunk_size), sweep(design))
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "r.nc"), sweep(design))
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "r.nc", decode_timedelta=False), sweep(design))
     assert os.listdir(tmp_path) == ["r.nc"]  # noqa: PTH208
 
 

@@ -19,7 +19,7 @@ def test_the_stages_compile_to_packed_vector_instructions_and_call_no_library(dt
     ((_, assembly),) = kernel[function].inspect_asm().items()
     arm = platform.machine() in ("aarch64", "arm64")
     packed, scalar = (r"fdiv\S*\s+[vz]", r"fdiv\s+d") if arm else (r"divpd", r"divsd")
-    assert len(re.findall(packed, assembly)) >= (2 if "zmm" in assembly else 4)  # twice the lanes in each
+    assert len(re.findall(packed, assembly)) >= 4
     assert len(re.findall(scalar, assembly)) <= 7 * (dt is None)  # the step over each order
     # With a fixed step all lanes share the time, so one call of sin serves several.
     assert set(re.findall(r"\b(exp|log|pow|sin|cos)\b", assembly)) <= ({"sin"} if dt else set())

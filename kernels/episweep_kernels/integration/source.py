@@ -7,6 +7,7 @@ from itertools import chain, combinations_with_replacement
 from typing import Any, Literal
 
 import sympy as sp
+from numba.core.codegen import get_host_cpu_features
 
 from episweep_kernels.calculus import Step, derivative, gross
 from episweep_kernels.delays.terms import Delayed, Exponential
@@ -22,8 +23,10 @@ Method = Literal["rk4", "taylor", "stiff"]
 
 # Up to this many states, the rates are inlined into each stage, and work in registers.
 _SMALL = 12
-# Two AVX2 vectors: 4 lanes wait on their own results, and 16 run out of registers.
-_LANES, _LOCKSTEP_LANES = 8, 32
+# The numbers in one of this processor's vectors.
+_WIDTH = 8 if "+avx512f" in get_host_cpu_features() else 4
+# The lanes of one vector would wait on their own results, and those of four run out of registers.
+_LANES, _LOCKSTEP_LANES = 2 * _WIDTH, 32
 # Switches read this in place of the time. It stands still between them, so to a step they are constants.
 _CLOCK = sp.Symbol("clock", real=True)
 
@@ -104,6 +107,7 @@ def emit_source(system: System, watch: Watch, method: Method, degree: int, fixed
         degree=degree,
         fixed_step=fixed_step,
         lockstep=lockstep,
+        width=_WIDTH,
         lanes=_LOCKSTEP_LANES if lockstep else _LANES,
         small=n <= _SMALL,
         states=n,

@@ -136,7 +136,7 @@ def _explaining() -> Iterator[None]:
             f"one chunk lost its worker {error.allowed_failures + 1} times; "
             "see the workers' logs and memory limit"
         ) from None
-    except (CancelledError, CommClosedError, distributed.client.ClosedClientError):
+    except (CancelledError, CommClosedError):
         raise ConnectionError("the connection to the Dask scheduler was lost") from None
     except ImportError as error:
         raise InputError(f"a worker cannot run the sweep ({error})", _SAME_EVERYWHERE) from None
