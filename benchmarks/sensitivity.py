@@ -28,7 +28,9 @@ def salib():
 
 def main():
     sweep(64)  # loads the kernels
-    seconds = race({"episweep": lambda: es.sensitivity(sweep()), "SALib": salib}, rounds=3)
+    seconds = race(
+        {"episweep": lambda: es.sensitivity(sweep()), "SALib": salib}, rounds=1
+    )  # SALib takes minutes
     tracemalloc.start()
     result = sweep()
     es.sensitivity(result)
