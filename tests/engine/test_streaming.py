@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import episweep as es
 from episweep.engine import plan, slabs
-from episweep.engine.chunking import gaps, share
+from episweep.engine.chunking import gaps, share, stored_chunks
 from episweep.engine.job import Job
 from episweep.engine.writer import _boxes
 from textbook import DECAY
@@ -185,6 +185,15 @@ def test_boxes_cover_a_range_of_runs_in_order(shape, data):
     for place, size, runs in _boxes(span, shape):
         filled[place] = np.reshape(span[runs], size)
     np.testing.assert_array_equal(filled.ravel(), np.where(np.isin(numbers, span), numbers, -1))
+
+
+@pytest.mark.parametrize(("workers", "seconds"), [(2, 1), (1000, 40)])
+def test_chunks_grow_to_a_second_or_to_what_a_scheduler_can_take(workers, seconds):
+    chunker = stored_chunks([range(10**10)], 10, None)
+    for _ in range(5):
+        runs = len(chunker.take(workers))
+        chunker.learn(runs, runs * 1e-3, workers)
+    assert runs * 1e-3 == pytest.approx(seconds, abs=0.064)
 
 
 def test_chunks_that_overlap_count_once(tmp_path, computed):

@@ -12,6 +12,7 @@ Shard = tuple[int, int]
 GRAIN = 64  # runs: a whole number of vectors
 CHUNK_BYTES = 2**24
 _SECONDS = 1.0  # Long beside the cost of a task and a file, and little to lose to a kill.
+_MOST_PER_SECOND = 25  # chunks, from all the workers: a third of what a scheduler can take
 _STRIPES = 8  # in each share, so that a costly corner of the design is spread over all
 
 
@@ -35,8 +36,8 @@ class Chunker:
             self.left -= len(span[:count])
             return span[:count]
 
-    def learn(self, runs: int, seconds: float) -> None:
-        fitting = runs * _SECONDS / max(seconds, 1e-9)
+    def learn(self, runs: int, seconds: float, workers: int) -> None:
+        fitting = runs * max(_SECONDS, workers / _MOST_PER_SECOND) / max(seconds, 1e-9)
         self._size = max(self._least, min(fitting, 16 * self._size, self._most))
 
 

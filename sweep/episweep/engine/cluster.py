@@ -90,7 +90,7 @@ class Cluster(Workers):
                     (arrays, seconds), span = future.result(), pending.pop(future)
                     future.release()
                     keep(span, arrays)
-                    chunker.learn(len(span), seconds)
+                    chunker.learn(len(span), seconds, threads)
                     advance(len(span))
             finally:
                 for future in pending:

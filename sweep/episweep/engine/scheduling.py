@@ -67,7 +67,7 @@ class Threads(Workers):
             while not stopped.is_set() and (span := chunker.take(self.count)):
                 start = time.perf_counter()
                 do(span)
-                chunker.learn(len(span), time.perf_counter() - start)
+                chunker.learn(len(span), time.perf_counter() - start, self.count)
                 advance(len(span))
 
         job.compile()
