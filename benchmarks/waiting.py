@@ -18,10 +18,9 @@ vary.omega = { start = 0, stop = 1, count = 11 }
 times = { stop = 100, count = 101 }
 outputs = ["R0", "I_endemic", "I"]
 """
-# All of these are imported in the course of the study.
 LIBRARIES = (
-    "import dask.array, dask.threaded, fontTools.subset, jinja2, netCDF4, numba, scipy.sparse.csgraph, "
-    "scipy.special, sympy, xarray, matplotlib.figure, matplotlib.backends.backend_pdf"
+    "import dask.threaded, jinja2, netCDF4, numba, scipy.linalg, sympy, xarray, "
+    "matplotlib.figure, matplotlib.backends.backend_agg"
 )
 SWEEP = "import episweep as es, cases; m = {}; es.sweep(m, es.grid(beta=[0.5, 1]), [m.states[1]], [0, 1])"
 
@@ -40,18 +39,18 @@ def main():
         tasks = {
             "a sweep of `svlit`": ["-c", SWEEP.format("es.load_model('svlit')")],
             "a sweep of 102 compartments": ["-c", SWEEP.format("cases.age_structured_seir(34)")],
-            "a small study, with its figures and report": study,
+            "a small study with figures and report": study,
             "importing its libraries": ["-c", LIBRARIES],
             "`episweep --help`": ["-m", "episweep", "--help"],
         }
         caches = {name: f"{folder}/{i}" for i, name in enumerate(tasks)}
         first = {name: seconds(task, caches[name]) for name, task in tasks.items()}
-        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(5)]
+        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(7)]
     later = {name: statistics.median(times[name] for times in rounds) for name in tasks}
     print(f"{processor()}\n\n| Seconds | First | Cached |\n|---|---|---|")
     for name in tasks:
         print(f"| {name} | {first[name]:.1f} | {later[name]:.1f} |")
-    ratio = later["a small study, with its figures and report"] / later["importing its libraries"]
+    ratio = later["a small study with figures and report"] / later["importing its libraries"]
     print(
         f"\nthe cached study takes {ratio:.2f}x the imports (target at most 1.5x{', MISSED' * (ratio > 1.5)})"
     )
