@@ -68,11 +68,49 @@ STIFF = es.Model(
     {"Lambda": 10, "beta": 0.002, "mu": 0.01, "gamma": 0.2, "k": 1e6},
     {"S": 990, "I": 10, "B": 0},
 )
+HOST_VECTOR = es.Model(
+    """
+    Nh = Sh + Eh + Ih + Ah + Rh
+    bites = a*b*Iv/Nh
+    uptake = a*c*(Ih + eta*Ah)/Nh
+    Sh' = Lh - bites*Sh + w*Rh - mh*Sh
+    Eh' = bites*Sh - (sh + mh)*Eh
+    Ih' = p*sh*Eh - (g + d + mh)*Ih
+    Ah' = (1 - p)*sh*Eh - (ga + mh)*Ah
+    Rh' = g*Ih + ga*Ah - (w + mh)*Rh
+    Sv' = Lv - uptake*Sv - mv*Sv
+    Ev' = uptake*Sv - (sv + mv)*Ev
+    Iv' = sv*Ev - mv*Iv
+    """,
+    {"a": 0.5, "b": 0.4, "c": 0.4, "eta": 0.5, "Lh": 4, "mh": 4e-5, "w": 0.003, "sh": 0.17, "p": 0.4}
+    | {"g": 0.14, "ga": 0.2, "d": 0.001, "Lv": 2e4, "mv": 0.07, "sv": 0.1},
+    {"Sh": 1e5, "Eh": 0, "Ih": 10, "Ah": 0, "Rh": 0, "Sv": 2.8e5, "Ev": 0, "Iv": 0},
+    ["Eh", "Ih", "Ah", "Ev", "Iv"],
+)
+LEAKY_VACCINE = {
+    "equations": """
+        N = S + V + E + A + I + H + R
+        force = beta*(I + eta*A)/N
+        S' = Lambda - force*S - (nu + mu)*S + psi*R
+        V' = nu*S - eps*force*V - mu*V
+        E' = force*(S + eps*V) - (sigma + mu)*E
+        A' = (1 - p)*sigma*E - (ga + mu)*A
+        I' = p*sigma*E - (g + h + d + mu)*I
+        H' = h*I - (gh + 2*d + mu)*H
+        R' = ga*A + g*I + gh*H - (psi + mu)*R
+    """,
+    "parameters": {"beta": 0.6, "eta": 0.5, "Lambda": 40, "nu": 1e-4, "mu": 4e-5, "psi": 0.003, "eps": 0.3}
+    | {"sigma": 0.2, "p": 0.6, "ga": 0.15, "g": 0.1, "h": 0.02, "d": 0.002, "gh": 0.08},
+    "initial": {"S": 1e6, "V": 0, "E": 0, "A": 0, "I": 10, "H": 0, "R": 0},
+    "infected": ["E", "A", "I", "H"],
+}
+"""As the arguments of a model, so that reading them can be timed."""
 SVLIT, NEAR = es.load_model("svlit"), (0.75, 1.25)
 
 CASES = {
-    "final": Case("svlit, final state", SVLIT, np.array([0, 100.0]), NEAR, {1e-6: 3, 1e-10: 2}),
+    "final": Case("svlit, final state", SVLIT, np.array([0, 100.0]), NEAR, {1e-6: 3, 1e-10: 2.2}),
     "saved": Case("svlit, 51 saved times", SVLIT, np.linspace(0, 100, 51), NEAR, {1e-6: 3}),
+    "vector": Case("hosts and vectors", HOST_VECTOR, np.array([0, 365.0]), NEAR, {1e-6: 2}),
     "seasonal": Case("seasonal SEIR", SEASONAL, np.array([0, 10.0]), NEAR, {1e-6: 1.5}),
     "ages": Case("30-compartment SEIR", age_structured_seir(), np.array([0, 2.0]), NEAR, {1e-6: 1.5}),
     "wide": Case("svlit over two decades", SVLIT, np.array([0, 100.0]), (0.1, 10), {1e-6: 1.5}),

@@ -12,11 +12,11 @@ import heyoka
 import jax
 import numpy as np
 import sympy as sp
+from episweep_kernels.lowering import Constants
 from scipy.integrate import odeint, solve_ivp
 
 import episweep as es
-from episweep_kernels.lowering import Constants
-from episweep_kernels.system import TIME
+from episweep_system.system import TIME
 from rk4 import fastest_c
 from timing import race
 

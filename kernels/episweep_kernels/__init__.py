@@ -1,5 +1,5 @@
-"""SymPy expressions in, compiled functions over NumPy batches out.
+"""A model's intermediate form in, compiled functions over NumPy batches out.
 
-`integration` follows a batch of runs through time; `steady` finds their R0 and equilibria. Both start
-from a `System`, generate source that holds none of the user's names, and compile it through `cache`.
+`integration` follows a batch of runs through time; `steady` finds their R0 and equilibria. Whatever depends
+on the model is written with `tracing`, and compiled by Numba when it is first needed.
 """

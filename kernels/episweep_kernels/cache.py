@@ -1,8 +1,8 @@
-"""Compiles generated source, at most once per machine type.
+"""Keeps the solvers that serve every model on disk, so that each is compiled once for a type of machine.
 
-Each kernel has a folder, named by a hash of all that affects its machine code, with its source and
-Numba's cache of it. Numba's cache is not safe against concurrent first compilations, so a folder is
-used only under its lock, and only if it matches the checksum written when it was finished.
+Each has a folder, named by a hash of all that affects its machine code, with Numba's cache of it. That cache
+is not safe against concurrent first compilations, so a folder is used only under its lock, and only if it
+matches the checksum written when it was finished. A model's own kernels compile too quickly to be kept.
 """
 
 import contextlib
@@ -12,21 +12,25 @@ import os
 import shutil
 import sys
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType
+from typing import Any
 
 import filelock
 import llvmlite.binding
 import numba
 import platformdirs
 
+import episweep_system
+from episweep_kernels.jit import OPTIONS
+
 # Past this wait the holder is taken to be stuck, and the kernel is compiled without the cache.
 _LOCK_SECONDS = 600
 
 _log = logging.getLogger(__name__)
-_loaded: dict[str, ModuleType] = {}
+_loaded: dict[object, Any] = {}
 _loading = threading.Lock()
 
 
@@ -34,42 +38,47 @@ def cache_folder() -> Path:
     return Path(os.environ.get("EPISWEEP_CACHE") or platformdirs.user_cache_dir("episweep"))
 
 
-def load(source: str) -> ModuleType:
-    """The module that `source` defines. Its entry points must pass the global `CACHE` to Numba."""
+def entry_point(function: Any, signature: Any) -> Callable[..., None]:
+    """A `spliced` function, for Python to call. It runs without the GIL."""
+    return _load(function.py_func, lambda cache: numba.njit(signature, nogil=True, cache=cache, **OPTIONS))
+
+
+def c_function(function: Any) -> Any:
+    """A `spliced` function of pointers to floats, with an `address` for other compiled code to call."""
+    signature = numba.void(*[numba.types.CPointer(numba.float64)] * function.py_func.__code__.co_argcount)
+    return _load(function.py_func, lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS))
+
+
+def _load(function: FunctionType, compiler: Callable[[bool], Any]) -> Any:
     with _loading:
-        if source not in _loaded:
-            name = "episweep_kernel_" + _digest([source.encode(), _toolchain()])[:32]
+        if function not in _loaded:
             try:
-                _loaded[source] = _load_cached(name, source)
+                _loaded[function] = _load_cached(function, compiler(True))
             except (OSError, RuntimeError) as error:  # Numba raises the latter when it cannot write.
-                _log.info("compiling a kernel without the cache (%s)", error)
-                _loaded[source] = _execute(name, source, None)
-        return _loaded[source]
+                _log.info("compiling a solver without the cache (%s)", error)
+                _loaded[function] = compiler(False)(function)
+        return _loaded[function]
 
 
-def _load_cached(name: str, source: str) -> ModuleType:
-    folder = cache_folder().absolute() / name
-    file, seal = folder / "kernel.py", folder / "checksum"
+def _load_cached(function: FunctionType, compile_cached: Callable[[FunctionType], Any]) -> Any:
+    folder = cache_folder().absolute() / f"{function.__name__}_{_digest([_toolchain()])[:32]}"
+    file, seal = folder / "solver.py", folder / "checksum"
     folder.parent.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(folder.with_suffix(".lock"), timeout=_LOCK_SECONDS):
         if not (seal.exists() and seal.read_bytes() == _checksum(folder)):
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir()
-            _log.info("compiling a kernel; later runs will find it cached")
-            file.write_text(source, encoding="utf-8")
-        module = _execute(name, source, file)
+            _log.info("compiling a solver; later runs will find it cached")
+            shutil.copyfile(function.__code__.co_filename, file)
+        # Numba keeps its cache beside a function's file, so the function is said to be in the copy.
+        solver = compile_cached(
+            FunctionType(function.__code__.replace(co_filename=str(file)), function.__globals__)
+        )
         checksum = _checksum(folder)
         with contextlib.suppress(OSError):  # Unsealed, it is merely compiled again next time.
             if not seal.exists() or seal.read_bytes() != checksum:
                 seal.write_bytes(checksum)
-        return module
-
-
-def _execute(name: str, source: str, file: Path | None) -> ModuleType:
-    module = sys.modules[name] = ModuleType(name)  # Numba finds a cached function's globals by module name.
-    vars(module)["CACHE"] = file is not None
-    exec(compile(source, str(file or f"<{name}>"), "exec"), vars(module))
-    return module
+        return solver
 
 
 def _checksum(folder: Path) -> bytes:
@@ -79,10 +88,11 @@ def _checksum(folder: Path) -> bytes:
 
 @cache
 def _toolchain() -> bytes:
-    """All but the source that shapes the machine code. Cluster nodes share a home, but not a CPU type."""
-    library = _digest(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    """All that shapes the machine code. Cluster nodes share a home, but not a CPU type."""
+    folders = Path(__file__).parent, Path(episweep_system.__file__).parent
+    library = _digest(file.read_bytes() for folder in folders for file in sorted(folder.rglob("*.py")))
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    cpu = llvmlite.binding.get_host_cpu_name(), numba.core.codegen.get_host_cpu_features()
+    cpu = llvmlite.binding.get_host_cpu_name(), llvmlite.binding.get_host_cpu_features().flatten()
     return repr((library, sys.version, numba.__version__, llvmlite.__version__, settings, cpu)).encode()
 
 

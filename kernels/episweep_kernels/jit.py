@@ -1,26 +1,17 @@
-"""The JIT options, set in one place, and the primitives that kernels share."""
+"""The options of the plain Numba functions that serve every model, and the primitives that they share."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numba.np.arrayobj import populate_array
-
-from episweep_kernels.compiler import CompactCompiler, once_per_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# A check for division by zero would block vectorising.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
-# Functions that Python never calls need no wrappers, which are slow to compile.
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
-_COMPACT = _INTERNAL | {"pipeline_class": CompactCompiler}
-# Code that allocates nothing can do without reference counts, which are slow to compile and to run.
-_UNCOUNTED = {"_nrt": False}
-# Of the fast-math flags only fused multiply-adds gain anything, and some of the others hide NaN.
-_LANES = _UNCOUNTED | {"fastmath": {"contract"}}
+OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+"""Division by zero gives an infinity, and raises nothing."""
 
 
 def compiled(function: Function) -> Function:
@@ -28,12 +19,12 @@ def compiled(function: Function) -> Function:
 
     It is inlined: Numba passes an array as seven words or more, which took 60% of the time of an R0.
     """
-    return once_per_type(numba.njit(**_COMPACT, **_UNCOUNTED, forceinline=True)(function))
+    return register_jitable(**OPTIONS, forceinline=True)(function)
 
 
 def allocating(function: Function) -> Function:
     """A function for other compiled functions to call, which may make arrays."""
-    return once_per_type(numba.njit(**_COMPACT, _nrt=True)(function))
+    return register_jitable(**OPTIONS)(function)
 
 
 def spliced(function: Function) -> Function:
@@ -41,37 +32,7 @@ def spliced(function: Function) -> Function:
 
     LLVM optimises all that a function calls again with it, so each level of calls adds seconds.
     """
-    return numba.njit(**_INTERNAL, inline="always")(function)
-
-
-def lanewise(function: Function) -> Function:
-    """A function on a workspace of lanes."""
-    return once_per_type(numba.njit(**_INTERNAL, **_LANES)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Like `lanewise`, but always inlined: its vectors stay in registers, and its rows become constants.
-
-    It is compiled compactly, or LLVM would unroll its loops in part before their lengths are known.
-    """
-    return once_per_type(numba.njit(**_COMPACT, **_LANES, forceinline=True)(function))
-
-
-def entry_point(signature: Any, cache: bool) -> Callable[[Function], Function]:
-    """A function for Python to call. It is compiled at once and runs without the GIL."""
-    return numba.njit(signature, nogil=True, cache=cache, **_OPTIONS)
-
-
-def scalar_entry_point(signature: Any, cache: bool, allocates: bool) -> Callable[[Function], Function]:
-    """An `entry_point` to code that takes one run at a time."""
-    options = _OPTIONS | {"pipeline_class": CompactCompiler, "_nrt": allocates}
-    return numba.njit(signature, nogil=True, cache=cache, **options)
-
-
-def callback(pointers: int, cache: bool) -> Callable[[Function], Any]:
-    """A C function of pointers to float64, for `call`."""
-    signature = numba.void(*[numba.types.CPointer(numba.float64)] * pointers)
-    return numba.cfunc(signature, cache=cache, error_model="numpy")
+    return numba.njit(**OPTIONS, inline="always")(function)
 
 
 @intrinsic

@@ -29,8 +29,7 @@ if TYPE_CHECKING:
     from episweep.design.saltelli import sobol
     from episweep.design.tabled import table
     from episweep.engine.sweeping import kernel_source, simulate, sweep
-    from episweep.model.files import load_model
-    from episweep.model.model import Model
+    from episweep.models import Model, load_model
 
 # Imported on first use: the libraries behind them take seconds to load.
 _MODULES = {
@@ -45,8 +44,7 @@ _MODULES = {
     "design.tabled": "table",
     "design.saltelli": "sobol",
     "engine.sweeping": "kernel_source simulate sweep",
-    "model.files": "load_model",
-    "model.model": "Model",
+    "models": "Model load_model",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -145,7 +145,7 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def _show(options: argparse.Namespace) -> None:
-    from episweep.model.files import load_model
+    from episweep.models import load_model
     from episweep.report.notation import Latex, Plain
     from episweep.report.profile import profile
 
@@ -156,7 +156,8 @@ def _show(options: argparse.Namespace) -> None:
 
 
 def _models(options: argparse.Namespace) -> None:
-    from episweep.model.files import bundled_models, load_model
+    from episweep.model.files import bundled_models
+    from episweep.models import load_model
 
     for name in bundled_models():
         model = load_model(name)
@@ -164,7 +165,7 @@ def _models(options: argparse.Namespace) -> None:
 
 
 def _new(options: argparse.Namespace) -> None:
-    from episweep.model.files import load_model
+    from episweep.models import load_model
     from episweep.study.starter import starter_study
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # It is meant for a file, whatever the locale.

@@ -17,6 +17,7 @@ from episweep.engine import plan, slabs
 from episweep.engine.chunking import gaps, share, stored_chunks
 from episweep.engine.job import Job
 from episweep.engine.writer import _boxes
+from reference import ROOT
 from textbook import DECAY
 
 OUTPUTS, TIMES = ["X", "X_final", "X_integral", "X_peak_time"], [1, 2, 4]
@@ -123,6 +124,18 @@ def test_overwriting_drops_the_chunks_of_another_sweep_but_not_its_own(tmp_path,
         sweep(model=other, out=tmp_path / "other.nc", overwrite=True), sweep(model=other)
     )
     assert not list(tmp_path.glob("*.chunks"))
+
+
+def test_a_result_of_the_first_release_is_kept_with_a_notice(tmp_path, computed, caplog):
+    path = shutil.copy(ROOT / "tests/released/format-1.sweep.nc", tmp_path)
+    stored = xr.load_dataset(path)
+    xr.testing.assert_equal(sweep(out=path), stored)
+    assert not computed
+    assert "computed by an older version of episweep, 0.1.0" in caplog.text
+    caplog.clear()
+    fresh = sweep(out=path, overwrite=True)
+    xr.testing.assert_allclose(fresh, stored, rtol=1e-6)
+    assert (fresh.attrs["episweep_version"], caplog.text) == (es.__version__, "")
 
 
 def test_what_cannot_fit_is_refused_at_once(tmp_path, computed):

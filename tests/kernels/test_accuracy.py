@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import episweep as es
@@ -146,3 +147,71 @@ def test_a_stiff_state_is_right_between_the_steps():
     model = es.Model("X' = k*(2 + sin(t) - X) + cos(t)", {"k": 1e8}, {"X": 2})
     result = es.simulate(model, np.linspace(0, 2000, 777), method="stiff")
     np.testing.assert_allclose(result["X"], 2 + np.sin(result["time"]), rtol=3e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "rtol", "order", "steps"),
+    [
+        ("rk4", 0.1, 4, [0.1, 0.05, 0.025]),
+        ("stiff", 0.1, 5, [0.1, 0.05, 0.025]),
+        ("taylor", 0.1, 6, [0.1, 0.05, 0.025]),
+        ("taylor", 1e-5, 8, [0.4, 0.3, 0.2]),
+    ],
+)
+def test_each_method_has_its_order(method, rtol, order, steps):
+    """The tolerance is so loose that max_dt sets every step."""
+    model = es.Model("X' = X^2*Y/4\nY' = -X*Y^2/4", {}, {"X": 2, "Y": 2})
+    ends = [es.simulate(model, [0, 7.2], method=method, rtol=rtol, max_dt=h).isel(time=-1) for h in steps]
+    found = [abs(float(end["X"]) - 2 * math.exp(7.2)) for end in ends]
+    assert np.diff(np.log(found)) / np.diff(np.log(steps)) == pytest.approx([order, order], abs=0.4)
+
+
+@pytest.mark.parametrize("method", ["auto", "rk4", "stiff"])
+@pytest.mark.parametrize(("limit", "power"), [("K", 15), ("K", 50), ("2e7", 64)])
+def test_high_powers_in_a_large_population(limit, power, method):
+    model = es.Model(f"I' = I/(1 + (I/{limit})^{power})", {"K": 2e7}, {"I": 1e7})
+    exact = brentq(lambda x: math.log(2 * x) + (x**power - 0.5**power) / power - 3, 0.5, 2, xtol=1e-14)
+    assert es.simulate(model, [0, 3], ["I_final"], method=method)["I_final"] == pytest.approx(
+        2e7 * exact, 1e-6
+    )
+
+
+@pytest.mark.parametrize("power", [19, 50])
+def test_high_powers_at_an_equilibrium(power):
+    equations = f"new = 3e-9*S*I/(1 + (I/K)^{power})\nS' = 1e8 - new - S/10\nI' = new - I"
+    model = es.Model(equations, {"K": 2e7}, {"S": 1e9, "I": 1}, ["I"])
+    exact = brentq(lambda x: 3 - 0.6 * x - 1 - x**power, 0.5, 2, xtol=1e-14)
+    result = es.simulate(model, None, ["R0", "I_endemic", "new_endemic"])
+    assert [float(values) for values in result.values()] == pytest.approx([3, 2e7 * exact, 2e7 * exact, 0])
+
+
+@pytest.mark.parametrize("solver", [{}, {"method": "rk4"}, {"method": "stiff"}, {"dt": 0.02}], ids=str)
+def test_many_groups_run_as_loops(solver):
+    rng, groups = np.random.default_rng(0), 16
+    contacts, initial = rng.uniform(0, 0.4, (groups, groups)).round(3), rng.uniform(0.01, 1, (2, groups))
+    lines = []
+    for a, row in enumerate(contacts):
+        force = " + ".join(f"{c}*I{b}/(S{b} + I{b})" for b, c in enumerate(row))
+        lines += [f"new{a} = beta*(1 + sin(t)/2)*S{a}*({force})*exp(-I{a})"]
+        lines += [f"S{a}' = I{a}/2 - new{a}", f"I{a}' = new{a} - I{a}"]
+    states, new = ([f"{x}{a}" for x in names for a in range(groups)] for names in ("SI", ["new"]))
+    model = es.Model("\n".join(lines), {"beta": 1}, dict(zip(states, initial.ravel(), strict=True)))
+
+    def incidence(t, y):
+        s, i = y.reshape(2, -1)
+        return (1 + math.sin(t) / 2) * s * (contacts @ (i / (s + i))) * np.exp(-i)
+
+    def rates(t, y):
+        return np.r_[y[groups:] / 2 - incidence(t, y), incidence(t, y) - y[groups:]]
+
+    times, fine = np.linspace(0, 6, 11), np.linspace(0, 6, 3001)
+    exact = solve_ivp(rates, (0, 6), initial.ravel(), "DOP853", rtol=1e-11, atol=1e-14, dense_output=True).sol
+    outputs = [*states, *new, *(f"{name}_peak" for name in states), *(f"{name}_final" for name in new)]
+    result = es.simulate(model, times, outputs, **solver)
+    np.testing.assert_allclose(result[states].to_dataarray(), exact(times), rtol=1e-5)
+    flows = np.transpose([incidence(t, exact(t)) for t in times])
+    np.testing.assert_allclose(result[new].to_dataarray(), flows, rtol=1e-5)
+    np.testing.assert_allclose(result[outputs[-groups:]].to_dataarray(), flows[:, -1], rtol=1e-5)
+    np.testing.assert_allclose(
+        result[outputs[3 * groups : -groups]].to_dataarray(), exact(fine).max(1), rtol=1e-5
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import episweep as es
 
@@ -87,3 +88,61 @@ def test_numbers_do_not_depend_on_chunks_workers_or_neighbours(solver):
         xr.testing.assert_identical(sweep(slice(None), workers=workers, chunk_size=size), whole)
     shuffled = rng.permutation(300)[:101]
     xr.testing.assert_equal(sweep(shuffled), whole.isel(run=shuffled))
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+def test_the_warning_names_the_state_and_the_time(solver):
+    design = es.table({"a": [0.01, 0.4], "b": [0.4, 0.01]})
+    causes = r"X grew without bound by t = 2\.\d.*Y fell below 0 at t = 2\.5"
+    with pytest.warns(es.RunWarning, match=causes):
+        es.sweep(MODEL, design, OUTPUTS, TIMES, **solver)
+
+
+@pytest.mark.parametrize(
+    ("rate", "cause"),
+    [
+        ("sqrt(1 - t)", r"sqrt\(1 - t\) in dX/dt became undefined at t = 1, where 1 - t reached 0"),
+        ("log(X - 2)", r"log\(X - 2\) in dX/dt became undefined at t = 0, where X - 2 was negative"),
+        ("-1/X", r"1/X in dX/dt became undefined at t = 0\.5\d*, where X reached 0"),
+    ],
+)
+def test_the_warning_names_the_term_that_became_undefined(rate, cause):
+    with pytest.warns(es.RunWarning, match=cause):
+        es.simulate(es.Model(f"X' = {rate}", {}, {"X": 1}), [0, 3], ["X_final"])
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=str)
+def test_an_undefined_output_spoils_no_other(solver):
+    model = es.Model(
+        "S' = -S*I/2\nI' = S*I/2 - I/4\nR' = I/5\nD' = I/20\ncfr = D/(D + R)\ndeaths = I/20",
+        {},
+        {"S": 0.99, "I": 0.01, "R": 0, "D": 0},
+    )
+    outputs = ["I_peak", "cfr_peak", "deaths_integral", "D_final", "cfr_final"]
+    with pytest.warns(
+        es.RunWarning, match="^Some outputs are undefined, and so NaN: cfr_peak in 1 of 2 runs[.]"
+    ):
+        result = es.sweep(model, es.grid(R_initial=[0, 0.1]), outputs, [0, 100], **solver)
+    assert meanings(result) == ["ok", "ok"]
+    np.testing.assert_allclose(result["I_peak"], 0.5 - 0.5 * np.log(1.98), rtol=1e-6)
+    np.testing.assert_allclose(result["deaths_integral"], result["D_final"], rtol=1e-6)
+    np.testing.assert_allclose(result["cfr_peak"], [np.nan, result["cfr_final"][1]], rtol=1e-9)
+    assert result["cfr_final"][0] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("method", ["auto", "rk4", "stiff"])
+def test_a_state_that_reaches_zero_in_a_finite_time_stays_there(method):
+    model = es.Model("I' = -I^p\nR' = I^p", {"p": 0.5}, {"I": 1, "R": 0})
+    times, p = np.array([0, 0.5, 1, 1.9, 2.5, 10]), np.array([[0.1], [0.3], [0.5], [0.8]])
+    result = es.sweep(model, es.grid(I_initial=[1, 0], p=p[:, 0]), ["I", "R"], times, method=method)
+    exact = np.maximum(1 - (1 - p) * times, 0) ** (1 / (1 - p))
+    np.testing.assert_allclose(result["I"], [exact, 0 * exact], atol=2e-6)
+    np.testing.assert_allclose(result["R"], [1 - exact, 0 * exact], atol=2e-6)
+
+
+@pytest.mark.parametrize("method", ["auto", "rk4", "stiff"])
+def test_a_fractional_power_of_a_state_that_starts_at_zero(method):
+    model = es.Model("I' = 1 - I^0.3\nR' = I^0.3", {}, {"I": 0, "R": 0})
+    exact = solve_ivp(lambda t, y: 1 - abs(y) ** 0.3, (0, 3), [0], rtol=1e-11, atol=1e-14).y[0, -1]
+    result = es.simulate(model, [0, 3], ["I_final", "R_final"], method=method)
+    assert [result["I_final"], result["R_final"]] == pytest.approx([exact, 3 - exact], rel=1e-5)

@@ -1,32 +1,39 @@
-"""The generated source, and the machine code made from it."""
+"""The code that is traced for a model."""
 
 import os
-import platform
 import re
 import subprocess
 import sys
 
+import llvmlite.binding
 import pytest
 
 import episweep as es
 
 
-@pytest.mark.parametrize(("dt", "function"), [(0.1, "coast"), (None, "expand")])
-def test_the_stages_compile_to_packed_vector_instructions_and_call_no_library(dt, function):
+@pytest.mark.parametrize("options", [{"dt": 0.1}, {"method": "rk4"}, {"method": "taylor"}], ids=str)
+def test_the_steps_work_on_whole_vectors_and_call_no_library(options):
     model = es.Model("S' = -(1 + sin(t))*exp(-I)*S*I^p/(1 + I)\nI' = S - I", {"p": 1}, {"S": 1, "I": 1})
-    kernel = {"CACHE": False, "__name__": "kernel"}
-    exec(es.kernel_source(model, ["I_final"], dt=dt), kernel)
-    ((_, assembly),) = kernel[function].inspect_asm().items()
-    arm = platform.machine() in ("aarch64", "arm64")
-    packed, scalar = (r"fdiv\S*\s+[vz]", r"fdiv\s+d") if arm else (r"divpd", r"divsd")
-    assert len(re.findall(packed, assembly)) >= 4
-    assert len(re.findall(scalar, assembly)) <= 7 * (dt is None)  # the step over each order
-    # With a fixed step all lanes share the time, so one call of sin serves several.
-    assert set(re.findall(r"\b(exp|log|pow|sin|cos)\b", assembly)) <= ({"sin"} if dt else set())
+    source = es.kernel_source(model, ["I_final"], **options)
+    llvmlite.binding.parse_assembly(source).verify()
+    assert re.search(r"fdiv <\d+ x double>", source)
+    # With a fixed step all lanes share the time, so one call of sin serves them all.
+    assert set(re.findall(r"llvm\.(exp|log|pow|powi|sin|cos)\.", source)) == (
+        {"sin"} if "dt" in options else set()
+    )
+
+
+def test_the_code_does_not_grow_with_the_number_of_stages():
+    def lines(stages):
+        equations = "X0' = -k*X0\n" + "\n".join(f"X{i + 1}' = k*(X{i} - X{i + 1}^2)" for i in range(stages))
+        model = es.Model(equations, {"k": 1}, {f"X{i}": 1 for i in range(stages + 1)})
+        return es.kernel_source(model, ["X0_final"]).count("\n")
+
+    assert lines(400) <= 1.05 * lines(100)
 
 
 def test_every_process_generates_the_same_source():
-    """Or none would find the others' kernels in the cache."""
+    """Or the shards of one sweep could round differently."""
     code = "import episweep as es; print(es.kernel_source(es.load_model('svlit'), ['R0', 'I', 'L_peak']))"
     first, second = (
         subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed})

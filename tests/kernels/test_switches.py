@@ -59,3 +59,17 @@ def test_a_switch_rules_out_r0_and_a_corner_rules_out_taylor():
         es.simulate(model, [0, 1], method="taylor")
     with pytest.raises(es.InputError, match="dt fixes the step of RK4"):
         es.simulate(model, [0, 1], method="stiff", dt=0.1)
+
+
+@pytest.mark.parametrize("solver", [{"dt": 0.001}, {"max_dt": 0.001}], ids=str)
+def test_switches_do_not_use_up_the_steps_that_were_allowed(solver):
+    model = es.Model("X' = pulse(10.0005, 1) - 0.001*X", {}, {"X": 0})
+    exact = 1000 * np.expm1(0.001) * np.exp(-0.001 * (1000 - 10.0005))
+    assert es.simulate(model, [0, 1000], ["X_final"], **solver)["X_final"] == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize("solver", [{}, {"method": "rk4"}, {"method": "stiff"}, {"dt": 0.07}], ids=str)
+def test_rates_that_read_no_state(solver):
+    model = es.Model("X' = k*pulse(1, 2)\nY' = 0\nlevel = 3", {"k": 7}, {"X": 0, "Y": 1})
+    result = es.simulate(model, [0, 5], ["X_final", "Y_final", "level_integral", "level_peak"], **solver)
+    assert [float(values) for values in result.values()] == pytest.approx([14, 1, 15, 3, 0])

@@ -1,6 +1,7 @@
 import math
 import pickle
 
+import llvmlite.binding
 import pytest
 import sympy as sp
 from hypothesis import given
@@ -113,7 +114,7 @@ def test_any_text_gives_a_model_or_an_input_error(text):
     except es.InputError as error:
         assert error.cause in str(error)
     else:
-        compile(es.kernel_source(model, ["X", "X_peak"]), "kernel", "exec")
+        llvmlite.binding.parse_assembly(es.kernel_source(model, ["X", "X_peak"])).verify()
 
 
 LEAVES = st.sampled_from(["a", "b", "2.0", "0.25"])

@@ -9,7 +9,7 @@ import sympy as sp
 import xarray as xr
 
 from episweep.command import main
-from episweep.model.files import load_model
+from episweep.models import load_model
 from episweep.report.mathml import mathml
 
 TEXT = "=1+1 <script src='//x'></script> $\\frac{ &amp;"

@@ -1,54 +1,131 @@
-"""What steers an integration kernel, beyond what is compiled in."""
+"""Step controllers: they judge a step's error, and choose the length of the next."""
 
-import sys
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TypeAlias
 
-import numpy as np
-from numba import float64, int8, types, void
+from episweep_kernels.integration.batch import Batch
+from episweep_kernels.integration.forcing import Forcing
+from episweep_kernels.integration.problem import Problem
+from episweep_kernels.integration.step import EPSILON, Step
+from episweep_kernels.programs import Constants
+from episweep_kernels.tracing import (
+    Mask,
+    State,
+    Vector,
+    elementwise,
+    is_among,
+    is_finite,
+    larger,
+    smaller,
+    where,
+)
+from episweep_kernels.tracing.elementary import floor, rough_log2, rough_power_of_2
 
-from episweep_kernels.jit import inlined
-from episweep_kernels.simd import larger, rough_log2, rough_power_of_2, smaller, where
+SAFETY = 0.88
+"""The next step is this fraction of the one whose error would just meet the tolerance…"""
+MIN_FACTOR, MAX_FACTOR = 0.2, 3.0
+"""…but between these multiples of the last."""
+TINY = 1e-300
+"""Near the smallest float that has all of its digits."""
 
-EPSILON = sys.float_info.epsilon
-TIMES = 4
-"""How many times one lane interpolates at once. The saved times are padded with as many infinities."""
-STIFF = 100
-"""In place of a status, for a run that is to be done again by the stiff method."""
-FORGETFUL = 101
-"""The same, for a run that is to be done again with more room for its past."""
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-GAUSS = 0.5 * np.r_[_POINTS + 1, _WEIGHTS]
-"""Gauss's four points between 0 and 1, and then their weights."""
-
-
-class Control(NamedTuple):
-    start: float
-    first: float
-    """The step to try first."""
-    longest: float
-    """The longest step; or the step, if it is fixed."""
-    rtol: float
-    max_steps: float
-    strain: float
-    """A run is stiff if stability limits more than this share of its steps…"""
-    patience: float
-    """…and it needs more than this many to reach the end."""
-
-
-def integrate_signature(saved: int) -> Any:
-    table = float64[:, ::1]
-    # parameters, initial, times, the tables of waits, and room for the past
-    batch = types.Tuple((table, table, float64[::1], float64[::1], float64[:, :, ::1]))
-    results = types.Tuple(
-        (types.UniTuple(table, max(saved, 1)), table, int8[::1])
-    )  # saved, summaries, status
-    return void(float64[::1], batch, results, types.BaseTuple.from_types([float64] * 7, Control))
+_MARGIN = 0.5  # of the tolerance, because the errors of the steps add up
+_ROUNDING = 16 * EPSILON  # of the flows that cancel in a rate
+_TIME_ROUNDING = 64 * EPSILON
+_THROUGHPUT = 0.25  # of what flows through a drained compartment in a step: the least that it counts as
+_ON_THE_GRID = 1e-6  # of a fixed step
 
 
-@inlined
-def resize(asked: Any, taken: Any, norm: Any, order: float, control: Control) -> Any:
-    """The next step, after one whose error, of this order in its length, was `norm` times the tolerance."""
-    factor = 0.88 * rough_power_of_2(rough_log2(norm) * (-1.0 / order))
-    factor = where(norm < 1e300, larger(smaller(factor, 3.0), 0.2), 0.2)
-    step = smaller(smaller(asked, taken) * factor, control.longest)
-    return where(step > 1e-300, step, 0.0)
+class ErrorControl:
+    """Keeps the error of each step below `rtol` times each state, plus `atol`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        constants: Constants,
+        step: Step,
+        *,
+        by_series: bool = False,
+        shortest: float = 4 * EPSILON,
+    ) -> None:
+        """`shortest` is the least step as a fraction of the time. See `Forcing` for `by_series`."""
+        self._step, self._batch, self._shortest = step, Batch(), shortest
+        self._drained = problem.drained
+        self._forcing = Forcing(problem, constants, step, by_series)
+
+    def restart(self) -> None:
+        self._forcing.restart()
+
+    def can_step(self) -> Mask:
+        return self._step.next_h > self._shortest * abs(self._step.t)
+
+    def can_shrink(self) -> Mask:
+        """Whether the step is long enough, beside the rounding of the time, to be rejected."""
+        return self._step.h >= 10 * self._shortest * abs(self._step.t)
+
+    def limit(self, h: Vector) -> Vector:
+        return self._forcing.limit(h)
+
+    def scale(self, magnitude: State) -> State:
+        """What `rtol` is relative to: the state at any depth, for an infection at 1e-100 may return."""
+        step, absolute = self._step, self._batch.atol / self._batch.rtol + TINY
+
+        def of_state(size: Vector, largest: Vector) -> Vector:
+            # A state that grows from 0 like t^5 has no relative accuracy until it gets going.
+            return where(largest < step.negligible, larger(step.negligible, size), size) + absolute
+
+        return elementwise(of_state, magnitude, step.largest)
+
+    def weights(self, rates: State, absolute_flows: State, strictness: float = 1.0) -> State:
+        """One over each state's tolerance, given its rate and the sum of its flows at the step's end."""
+        step, states = self._step, self._step.states
+        scale = self.scale(elementwise(larger, abs(states.start), abs(states.end)))
+        if self._drained:  # With a short delay, such a state is far smaller than what passes through it.
+            raised = elementwise(larger, _THROUGHPUT * step.h * absolute_flows, scale)
+            is_drained = State(scale.size, partial(is_among, chosen=self._drained, size=scale.size))
+            scale = elementwise(where, is_drained, raised, scale)
+        # No step can beat the rounding of its flows. One that is near the rounding of the time must pass, as
+        # where a state runs out: it is judged against the state's largest value.
+        scale = scale + where(self.can_shrink(), 0.0, 1.0) * step.largest
+        blur = where(self.can_shrink(), 0.0, _TIME_ROUNDING * abs(step.t_end))
+        rounding = _ROUNDING * step.h * absolute_flows + blur * abs(rates)
+        allowed = _MARGIN / strictness * self._batch.rtol * scale + rounding
+        return elementwise(lambda x: 1 / x, allowed).keep()
+
+    def judge(self, error: State, weights: State) -> None:
+        """Set the error norm. It is NaN if anything is not finite."""
+        ratios = (error * weights).keep()
+        is_valid = is_finite((ratios + self._step.states.end).total())
+        self._step.error_norm = where(is_valid, ratios.largest(), float("nan"))
+
+    def resize(self, order: int) -> Vector:
+        """The next step, after one whose error is of this order in its length."""
+        step = self._step
+        factor = SAFETY * rough_power_of_2(rough_log2(step.error_norm) / -order)
+        factor = where(
+            is_finite(step.error_norm), larger(smaller(factor, MAX_FACTOR), MIN_FACTOR), MIN_FACTOR
+        )
+        h = smaller(smaller(step.next_h, step.h) * factor, self._batch.longest_step)
+        return where(h > TINY, h, 0.0)
+
+
+class FixedStep:
+    """Step k starts at start + k·dt, and a switch splits it in two. Nothing checks the error."""
+
+    def __init__(self, step: Step) -> None:
+        self._step, self._batch = step, Batch()
+
+    def restart(self) -> None:
+        """It keeps nothing from step to step."""
+
+    def can_step(self) -> Mask:
+        return self._step.next_h > 4 * EPSILON * abs(self._step.t)
+
+    def limit(self, h: Vector) -> Vector:
+        return h
+
+    def next_step(self) -> Vector:
+        t, start, dt = self._step.t, self._batch.start, self._batch.longest_step
+        return start + (floor((t - start) / dt + _ON_THE_GRID) + 1) * dt - t
+
+
+Controller: TypeAlias = ErrorControl | FixedStep

@@ -1,33 +1,172 @@
-"""How rates depend on time itself. Error control cannot see an event that a step jumps clean over."""
+"""Rates that depend on time itself. Error control cannot see an event that a step jumps clean over.
 
-from collections.abc import Iterable, Set
-from functools import lru_cache
+Such terms are known in advance. Before each step, interval arithmetic bounds the argument of every function
+that depends on time, with the states held as they are. The step is shortened until no function can rise and
+fall again within it.
+"""
 
-import sympy as sp
+import math
+from typing import NamedTuple
 
-from episweep_kernels.system import TIME
+from episweep_kernels.integration.batch import Batch
+from episweep_kernels.integration.intervals import Interval, bound
+from episweep_kernels.integration.problem import Problem
+from episweep_kernels.integration.step import Step
+from episweep_kernels.programs import Constants
+from episweep_kernels.tracing import (
+    Row,
+    State,
+    Variable,
+    Vector,
+    anywhere,
+    larger,
+    repeat_while,
+    smaller,
+    subroutine,
+    vector,
+    where,
+)
+from episweep_kernels.tracing.elementary import rough_log2
+from episweep_system.graph import ONE, Node, Varies
+from episweep_system.program import arrange
+
+MILD_DEGREE = 4
+"""A polynomial of at most this degree has no sudden bends."""
 
 # Steps to a period: against aliasing, and where a wave is clipped or sharpened into a brief season.
-_PLAIN, _SHAPED = 4, 32
+_STEPS_PLAIN, _STEPS_SHAPED = 4, 32
+# In one step an exponent may move by this much, and by a fraction of its distance from 0.
+_EXPONENT_MOVE, _APPROACH = 2.0, 0.5
+_NEGLIGIBLE_EXPONENT = -40.0  # of a power whose base nears 0
+_SAFETY, _MIN_FACTOR = 0.9, 1 / 16
+# Of the largest time. It doubles while it binds, so bounds that are too wide cannot stall a run.
+_SHORTEST = 1e-11
 
 
-@lru_cache(maxsize=1024)
-def is_unforeseen(e: sp.Expr, by_series: bool) -> bool:
-    """A Taylor series sees a plain sine wave coming, where a method that samples could alias it."""
-    if not by_series or not e.has(TIME) or e == TIME:
-        return e.has(TIME)
-    if isinstance(e, sp.sin | sp.cos) and not e.args[0].diff(TIME).has(TIME):
-        return False
-    is_mild = e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer and 0 < e.exp <= 4)
-    return not is_mild or any(is_unforeseen(part, by_series) for part in e.args)
+class _Check(NamedTuple):
+    kind: str
+    """"wave", "exponent", "power" or "corner"."""
+    argument: Node
+    detail: Node = ONE
+    """A wave's steps per period, or a power's exponent."""
 
 
-def paces(rates: Iterable[sp.Expr], constants: Set[sp.Symbol], by_series: bool) -> list[sp.Expr]:
-    """For each wave, the fewest steps to take per unit of time."""
-    found = set()
-    for term in {term for rate in rates for term in sp.Add.make_args(rate)}:
-        steps = _SHAPED if is_unforeseen(term, True) else 0 if by_series else _PLAIN
-        for wave in term.atoms(sp.sin, sp.cos):
-            if (speed := wave.args[0].diff(TIME)).free_symbols <= constants:
-                found.add(steps * speed / (2 * sp.pi))
-    return list(sp.ordered(found - {0}))
+class Forcing:
+    _shortest = Row()
+    _h = Row()
+
+    def __init__(self, problem: Problem, constants: Constants, step: Step, by_series: bool) -> None:
+        """A method that goes `by_series` sees a plain wave coming, where one that samples could alias it."""
+        self._step, self._batch, self._constants = step, Batch(), constants
+        self._checks = _find_checks(problem, by_series)
+        nodes = [node for check in self._checks for node in check[1:]]
+        self._program = arrange(problem.graph, nodes, constants.slots, loops=False)
+
+    def restart(self) -> None:
+        if self._checks:
+            self._shortest = 0.0
+
+    def limit(self, h: Vector) -> Vector:
+        """The step, shortened until it passes every check."""
+        if not self._checks:
+            return h
+        self._shorten(h)
+        return self._h
+
+    @subroutine
+    def _shorten(self, asked: Vector) -> None:
+        step, batch = self._step, self._batch
+        least = _SHORTEST * larger(abs(batch.start), abs(batch.end))
+        shortest, reach = larger(self._shortest, least), smaller(asked, step.stop - step.t)
+        h, too_long = Variable(reach), Variable(step.is_running)
+        with repeat_while(lambda: anywhere(too_long.value)):
+            excess = self._excess(h.value)
+            too_long.value &= (excess > 1) & (h.value > shortest)
+            shorter = larger(h.value * larger(_SAFETY / excess, _MIN_FACTOR), shortest)
+            h.value = where(too_long.value, shorter, h.value)
+        is_shortened = h.value < reach
+        self._shortest = where(h.value > shortest, 0.0, where(is_shortened, 2 * shortest, self._shortest))
+        self._h = where(is_shortened, h.value, asked)
+
+    def _excess(self, h: Vector) -> Vector:
+        """By what factor a step of h is too long."""
+        step = self._step
+        inputs: dict[str, Interval | State] = {
+            "time": Interval.between(step.t, step.t + h),
+            "state": step.states.start,
+            "past": step.past.start,
+        }
+        values = bound(self._program, inputs, self._constants.rows)
+        excess, corners = vector(0.0), vector(0.0)
+        for (kind, _, _), u, detail in zip(self._checks, values[::2], values[1::2], strict=True):
+            if kind == "corner":
+                # A step may hold one corner, if its end lies beyond it: error control then sees it.
+                is_crossed = (u.start < 0) & (u.end > 0) | (u.start > 0) & (u.end < 0)
+                corners += where((u.low < 0) & (u.high > 0), where(is_crossed, 1.0, 2.0), 0.0)
+            elif kind == "wave":
+                excess = larger((u.high - u.low) * detail.start / (2 * math.pi), excess)
+            else:
+                excess = larger(
+                    _exponent_excess(_exponent_of_power(u, detail.start) if kind == "power" else u), excess
+                )
+        return larger(smaller(corners, 2.0), excess)
+
+
+def is_ramp(problem: Problem, node: Node) -> bool:
+    """Whether it is a straight line in time."""
+    parts = problem.graph.reachable([node], Varies.IN_TIME)
+    return bool(parts) and all(part == problem.time or problem.graph[part].kind == "sum" for part in parts)
+
+
+def plain_waves(problem: Problem) -> list[Node]:
+    """The sines and cosines of a straight line in time."""
+    graph = problem.graph
+    waves = (node for node in graph.reachable(problem.rates) if graph[node].kind in ("sin", "cos"))
+    return [node for node in waves if is_ramp(problem, graph[node].operands[0])]
+
+
+def is_unforeseen(problem: Problem, by_series: bool) -> bool:
+    """Whether a rate depends on time other than through switches or, `by_series`, through plain waves."""
+    degrees = _degrees_in_waves(problem)
+    return any(degrees.get(rate, 0) > (MILD_DEGREE if by_series else 0) for rate in problem.rates)
+
+
+def _degrees_in_waves(problem: Problem) -> dict[Node, float]:
+    """For each node that depends on time. It is infinite unless the node is a polynomial in plain waves."""
+    graph, known = problem.graph, dict.fromkeys(plain_waves(problem), 1.0) | {problem.time: math.inf}
+    timed = graph.degrees(problem.rates, known)
+    divided = [node for node in timed if graph[node].kind == "quotient" and graph[node].operands[1] in timed]
+    return graph.degrees(problem.rates, known | dict.fromkeys(divided, math.inf))
+
+
+def _find_checks(problem: Problem, by_series: bool) -> list[_Check]:
+    graph, degrees, plain = problem.graph, _degrees_in_waves(problem), plain_waves(problem)
+    shaped = graph.reachable(node for node, degree in degrees.items() if degree > MILD_DEGREE)
+    checks = []
+    for node in sorted(degrees):
+        kind, operands = graph[node][:2]
+        if kind in ("sin", "cos"):
+            if node in shaped or node not in plain:
+                checks.append(_Check("wave", operands[0], graph.number(_STEPS_SHAPED)))
+            elif not by_series:
+                checks.append(_Check("wave", operands[0], graph.number(_STEPS_PLAIN)))
+        elif kind in ("exp", "tanh"):
+            checks.append(_Check("exponent", operands[0]))
+        elif kind == "power":
+            checks.append(_Check("power", *operands))
+        elif kind == "quotient" and operands[1] in degrees:
+            checks.append(_Check("power", operands[1], graph.number(-1)))
+        elif kind in ("max", "min"):
+            checks.append(_Check("corner", graph.subtract(*operands)))
+    return list(dict.fromkeys(checks))
+
+
+def _exponent_of_power(base: Interval, exponent: Vector) -> Interval:
+    """The x for which the power is exp(x), roughly."""
+    size = base.magnitude()
+    ends = (exponent * math.log(2) * rough_log2(x) for x in (size.low, size.high))
+    return Interval.between(*(larger(x, _NEGLIGIBLE_EXPONENT) for x in ends))
+
+
+def _exponent_excess(x: Interval) -> Vector:
+    return (x.high - x.low) / (_EXPONENT_MOVE + _APPROACH * x.magnitude().low)

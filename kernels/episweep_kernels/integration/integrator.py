@@ -1,47 +1,77 @@
 """The Python side of the integration kernels: arrays in, arrays out, and which run goes to which method."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import accumulate
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from episweep_kernels.cache import load
-from episweep_kernels.integration.control import FORGETFUL, STIFF, TIMES, Control
+from episweep_kernels.integration import history
+from episweep_kernels.integration.batch import HISTORY_FULL, STIFF, TIMES_AT_ONCE, Batch
+from episweep_kernels.integration.driver import Driver, Lockstep
+from episweep_kernels.integration.failures import Failure
 from episweep_kernels.integration.forcing import is_unforeseen
-from episweep_kernels.integration.source import Method, Watch, emit_source, integrated, lower_delays
+from episweep_kernels.integration.problem import Output, Problem, Watch, lower_problem
+from episweep_kernels.integration.rk4 import AdaptiveRK4, FixedRK4
+from episweep_kernels.integration.rodas import Rodas5P
+from episweep_kernels.integration.taylor import Taylor, degree_for
+from episweep_kernels.programs import Constants
 from episweep_kernels.status import Status
-from episweep_kernels.system import Floats, Statuses, System
+from episweep_kernels.tracing import VECTOR_WIDTH, Kernel
+from episweep_system.arrays import Floats, Statuses
+from episweep_system.system import System
 
-METHODS: tuple[Method, ...] = ("rk4", "taylor", "stiff")
+MethodName = Literal["rk4", "taylor", "stiff"]
+METHODS: tuple[MethodName, ...] = ("rk4", "taylor", "stiff")
 
-_RECORDS = 512  # steps that a lane can remember at first: a power of 2
+# The lanes of one vector would wait on their own results, and those of four run out of registers.
+LANES = 2 * VECTOR_WIDTH
+
+_FIRST_STEP = 1e-4  # of the run
+# The fewest steps to a run; and where its rates depend on time in ways that the method cannot foresee.
+_FEWEST_STEPS, _FEWEST_FORCED_STEPS = 8, 200
+_STIFFNESS_LIMIT = 0.5
+_STIFF_COST = 500.0  # explicit steps: what the stiff method costs for up to 8 states, at an rtol of 1e-6
+_RECORDS, _MORE_RECORDS = 512, 4  # steps that a lane can remember at first, and the factor when that is full
+
+Arrays = Mapping[Output, Floats]
+"""Each has a row for each run."""
 
 
 @dataclass(frozen=True)
 class Stepping:
-    method: Method
+    method: MethodName
     """The one that every run starts with."""
     detects_stiffness: bool
     rtol: float
+    atol: float
     dt: float | None
     max_dt: float | None
     max_steps: int
+    start: float | None
+    """If it is before the first of the times."""
 
 
-@dataclass(frozen=True)
-class Paths:
-    """What a `Watch` saw, less its saved values. The axes follow its expressions and the runs."""
+class Runs(NamedTuple):
+    """`parameters` and `initial` have a column for each run."""
 
-    finals: Floats
-    integrals: Floats
-    peaks: Floats
-    peak_times: Floats
+    parameters: Floats
+    initial: Floats
+    times: Floats
+
+    def take(self, runs: NDArray[np.intp]) -> "Runs":
+        return Runs(self.parameters[:, runs], self.initial[:, runs], self.times)
+
+
+class Outcome(NamedTuple):
     status: Statuses
     methods: Statuses
     """The index in `METHODS` of the one that gave each run's numbers."""
+    failure: Failure
+    """That of the last run to fail, if any did."""
 
 
 @dataclass(frozen=True)
@@ -52,101 +82,150 @@ class Integrator:
     watch: Watch
     stepping: Stepping
 
-    @cached_property
+    @property
     def source(self) -> str:
-        return self._source(self.stepping.method)
+        return self._kernel(self.stepping.method).source()
 
     def compile(self) -> None:
-        load(self.source)
+        self._kernel(self.stepping.method).compile()
 
-    def __call__(self, parameters: Floats, initial: Floats, times: Floats, saved: Sequence[Floats]) -> Paths:
-        """Integrate from `times[0]` to `times[-1]`, filling `saved`, which have a row per run.
+    def __call__(self, parameters: Floats, initial: Floats, times: Floats, into: Arrays) -> Outcome:
+        """Integrate up to `times[-1]`, and write the outputs that have an array in `into`."""
+        runs = Runs(parameters, initial, times)
+        outcome = self._integrate(runs, into)
+        # An output that is integrated with the states fails with them. Without it, the run may be sound.
+        plain, *others = self._separately() if outcome.status.any() else [self]
+        if others and (failed := np.flatnonzero(outcome.status == Status.BLEW_UP)).size:
+            again = _rerun(plain._integrate, runs, failed, plain._own(into))
+            outcome.status[failed], outcome.methods[failed] = again.status, again.methods
+            outcome = outcome._replace(failure=again.failure)
+            if (sound := failed[again.status == Status.OK]).size:
+                for other in others:
+                    _rerun(other._integrate, runs, sound, other._own(into))
+        return outcome
 
-        `parameters` and `initial` have a column per run.
-        """
-        method, watch = self.stepping.method, self.watch
-        summaries, status = self._run(method, parameters, initial, times, saved)
-        methods = np.full(len(status), METHODS.index(method), np.int8)
+    @cached_property
+    def _problem(self) -> Problem:
+        return lower_problem(self.system, self.watch, self.stepping.start is not None)
 
-        def repeat(reason: int, heir: Method, records: int = _RECORDS) -> bool:
-            if (runs := np.flatnonzero(status == reason)).size:
-                again = np.empty((len(saved), len(runs), len(times)))
-                summaries[:, runs], status[runs] = self._run(
-                    heir, parameters[:, runs], initial[:, runs], times, again, records
-                )
-                methods[runs] = METHODS.index(heir)
-                for values, new in zip(saved, again, strict=True):
-                    values[runs] = new
-            return bool(runs.size)
-
-        if (
-            method == "taylor"
-        ):  # Its series fails wherever the rates are not analytic, as I^p is not at I = 0.
-            repeat(Status.BLEW_UP, "rk4")
-        repeat(STIFF, "stiff")
-        records = 4 * _RECORDS
-        while repeat(FORGETFUL, method, records):
-            records *= 4
-        a, b, c = accumulate(map(len, (watch.finals, watch.integrals, watch.peaks)))
-        return Paths(summaries[:a], summaries[a:b], summaries[b:c], summaries[c:], status, methods)
-
-    def _run(
-        self,
-        method: Method,
-        parameters: Floats,
-        initial: Floats,
-        times: Floats,
-        saved: Iterable[Floats],
-        records: int = _RECORDS,
-    ) -> tuple[Floats, Statuses]:
-        kernel, watch, runs = load(self._source(method)), self.watch, initial.shape[1]
-        control = self._control(method, float(times[0]), float(times[-1] - times[0]))
-        summaries = np.full((len(watch.finals) + len(watch.integrals) + 2 * len(watch.peaks), runs), np.nan)
-        status = np.zeros(runs, np.int8)
-        history, _ = lower_delays(self.system, watch)
-        parameters, initial, tables = history.complete(parameters, initial, control.start)
-        past = np.empty((kernel.LANES, records, kernel.RECORD if history.echoes else 0))
-        batch = parameters, initial, np.append(times, [math.inf] * TIMES), tables, past
-        kernel.integrate(
-            _workspace(kernel.WORKSPACE),
-            tuple(np.require(array, float, ["C", "W"]) for array in batch),
-            (tuple(saved) or (np.empty((runs, 0)),), summaries, status),
-            control,
+    def _separately(self) -> Iterator["Integrator"]:
+        """One for the outputs that cannot be undefined where the states are not, and one for each other."""
+        watch, states = self.watch, self.system.states
+        integrals, peaks = (
+            tuple(x for x in names if x in states) for names in (watch.integrals, watch.peaks)
         )
-        return summaries, status
+        yield replace(self, watch=replace(watch, integrals=integrals, peaks=peaks))
+        for name in dict.fromkeys(x for x in watch.integrals + watch.peaks if x not in states):
+            integrals, peaks = (
+                tuple(x for x in names if x == name) for names in (watch.integrals, watch.peaks)
+            )
+            yield replace(self, watch=Watch(integrals=integrals, peaks=peaks))
 
-    def _control(self, method: Method, start: float, span: float) -> Control:
+    def _own(self, into: Arrays) -> Arrays:
+        return {output: into[output] for output in self.watch.outputs() if output in into}
+
+    def _integrate(self, runs: Runs, into: Arrays) -> Outcome:
+        """With the first method, and then with others for the runs that it cannot finish."""
+        method = self.stepping.method
+        outcome = self._run(method, _RECORDS, runs, into)
+
+        def repeat(reason: int, fallback: MethodName, records: int = _RECORDS) -> bool:
+            nonlocal outcome
+            if (some := np.flatnonzero(outcome.status == reason)).size:
+                again = _rerun(lambda *batch: self._run(fallback, records, *batch), runs, some, into)
+                outcome.status[some], outcome.methods[some] = again.status, again.methods
+                outcome = outcome._replace(failure=again.failure)
+            return bool(some.size)
+
+        if outcome.status.any():
+            if method == "taylor":  # Its series fails where the rates are not analytic, as I^p is not at 0.
+                repeat(Status.BLEW_UP, "rk4")
+            repeat(STIFF, "stiff")
+            records = _MORE_RECORDS * _RECORDS
+            while repeat(HISTORY_FULL, method, records):
+                records *= _MORE_RECORDS
+        return outcome
+
+    def _run(self, method: MethodName, records: int, runs: Runs, into: Arrays) -> Outcome:
+        problem, kernel, count = self._problem, self._kernel(method), runs.initial.shape[1]
+        parameters, tables = problem.history.with_tables(runs.parameters)
+        outputs = [
+            into[kind, name]
+            if (kind, name) in into
+            else np.empty(count * (len(runs.times) if kind == "saved" else 1))
+            for kind, name in self.watch.outputs()
+        ]
+        arrays = {
+            "parameters": np.ascontiguousarray(parameters, float),
+            "initial": np.ascontiguousarray(runs.initial, float),
+            "outputs": np.array([values.ctypes.data for values in outputs], np.uintp),
+            "status": np.empty(count, np.int8),
+            "failure": np.zeros(2 + len(problem.history.system.states)),
+            "times": np.concatenate([runs.times, [math.inf] * TIMES_AT_ONCE]),
+            "tables": tables,
+            "history": np.empty(LANES * records * history.record_size(problem) if problem.past else 0),
+        }
+        counts = {"runs": count, "admitted": 0, "columns": len(runs.times), "records": records}
+        kernel(kernel.workspace(), Batch.pack(**arrays, **counts, **self._settings(method, runs.times)))
+        methods = np.full(count, METHODS.index(method), np.int8)
+        return Outcome(arrays["status"], methods, Failure.from_cells(arrays["failure"]))
+
+    def _settings(self, method: MethodName, times: Floats) -> dict[str, float]:
+        stepping, problem = self.stepping, self._problem
+        start = times[0] if stepping.start is None else stepping.start
+        span = times[-1] - start
+        fewest = _FEWEST_FORCED_STEPS if self._is_unforeseen[method == "taylor"] else _FEWEST_STEPS
+        longest = stepping.dt or min(stepping.max_dt or span / fewest, span)
+        # The steps that dt or max_dt force were counted before the run, and switches only split them.
+        forced = math.inf if stepping.dt else span / longest if stepping.max_dt else 0.0
+        size, accuracy = max(1.0, len(problem.states) / 8), max(1.0, (1e-6 / stepping.rtol) ** (1 / 5))
+        return {
+            "start": start,
+            "first": times[0],
+            "end": times[-1],
+            "first_step": min(_FIRST_STEP * span, longest),
+            "longest_step": longest,
+            "rtol": stepping.rtol,
+            "atol": stepping.atol,
+            "max_steps": stepping.max_steps + forced,
+            "stiffness_limit": _STIFFNESS_LIMIT if stepping.detects_stiffness else math.inf,
+            "stiff_cost": _STIFF_COST * size * accuracy,
+        }
+
+    @cached_property
+    def _is_unforeseen(self) -> dict[bool, bool]:
+        return {by_series: is_unforeseen(self._problem, by_series) for by_series in (False, True)}
+
+    def _kernel(self, method: MethodName) -> Kernel:
         stepping = self.stepping
-        # Error control cannot see an event that a step jumps clean over, such as a brief campaign.
-        history, watch = lower_delays(self.system, self.watch)
-        rates = integrated(history.system, watch)
-        blind = any(is_unforeseen(rate, method == "taylor") for rate in rates)
-        longest = stepping.dt or min(stepping.max_dt or span / (200 if blind else 8), span)
-        return Control(
-            start=start,
-            first=min(1e-4 * span, longest),
-            longest=longest,
-            rtol=stepping.rtol,
-            max_steps=float(stepping.max_steps),
-            strain=0.5 if stepping.detects_stiffness and not history.echoes else math.inf,
-            # About what the stiff method costs, in explicit steps.
-            patience=500.0 * max(1.0, len(rates) / 8) * max(1.0, (1e-6 / stepping.rtol) ** 0.2),
-        )
-
-    def _source(self, method: Method) -> str:
-        degree = taylor_degree(self.stepping.rtol) if method == "taylor" else 4
-        return _emit_source(self.system, self.watch, method, degree, self.stepping.dt is not None)
+        degree = degree_for(stepping.rtol) if method == "taylor" else 0
+        return _kernel(self.system, self.watch, stepping.start is not None, method, degree, bool(stepping.dt))
 
 
-_emit_source = lru_cache(maxsize=64)(emit_source)
+@lru_cache(maxsize=256)
+def _kernel(
+    system: System, watch: Watch, has_burn_in: bool, method: MethodName, degree: int, is_fixed: bool
+) -> Kernel:
+    def trace() -> None:
+        problem = lower_problem(system, watch, has_burn_in).for_tracing()
+        constants = Constants(problem.graph)
+        if is_fixed:
+            in_step = not (problem.switches or problem.past or has_burn_in)
+            (Lockstep if in_step else Driver)(FixedRK4(problem, constants)).integrate()
+        elif method == "taylor":
+            Driver(Taylor(problem, constants, degree)).integrate()
+        else:
+            Driver((Rodas5P if method == "stiff" else AdaptiveRK4)(problem, constants)).integrate()
+
+    return Kernel(trace, LANES)
 
 
-def taylor_degree(rtol: float) -> int:
-    """The work is least near −ln(rtol)/2, and varies so little that the even degrees are enough."""
-    return max(6, 2 * math.ceil(1.1 - 0.2 * math.log(rtol)))
-
-
-def _workspace(size: int) -> Floats:
-    """Starts on a cache line, so that no vector load straddles two."""
-    padded = np.full(size + 8, math.nan)
-    return padded[-padded.ctypes.data % 64 // 8 :][:size]
+def _rerun(
+    integrate: Callable[[Runs, Arrays], Outcome], runs: Runs, some: NDArray[np.intp], into: Arrays
+) -> Outcome:
+    """Integrate some of the runs, and put their outputs in place."""
+    again = {output: np.empty((len(some), *values.shape[1:])) for output, values in into.items()}
+    outcome = integrate(runs.take(some), again)
+    for output, values in again.items():
+        into[output][some] = values
+    return outcome

@@ -1,15 +1,35 @@
-"""The coefficients of Rodas5P (Steinebach 2023), and the sparsity of the matrix that its stages solve with.
+"""Rodas5P (Steinebach 2023), a Rosenbrock method of order 5 for stiff runs.
 
 Stage s solves (1/(γh) − J)·k[s] = f(t + NODES[s]·h, y + A[s]·k) + C[s]·k/h + DRIFT[s]·h·∂f/∂t. The step ends
 at the last stage's argument plus its k, which is also the error estimate.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
-from episweep_kernels.system import Flags, Floats
+from episweep_kernels.integration.control import ErrorControl
+from episweep_kernels.integration.method import Method
+from episweep_kernels.integration.problem import Problem
+from episweep_kernels.integration.step import EPSILON, Step
+from episweep_kernels.programs import Constants, Function
+from episweep_kernels.sparse import SparseLU
+from episweep_kernels.tracing import (
+    Position,
+    Rows,
+    State,
+    Vector,
+    each,
+    elementwise,
+    is_finite,
+    lookup,
+    loop,
+    maximum,
+    where,
+)
+from episweep_system.arrays import Floats
+from episweep_system.differentiation import absolute_sums, gradients
+from episweep_system.graph import ZERO
 
+ORDER = 5
 STAGES = 8
 GAMMA = 0.21193756319429014
 
@@ -56,11 +76,87 @@ _BULGES = np.array([
 DENSE = np.diff(_BULGES, axis=0, prepend=0, append=0)
 """The same by powers of θ, from the first to the fourth."""
 
+_STRICTNESS = 10  # Its error estimate has less to spare than that of RK4.
+_SHORTEST = 1000 * EPSILON  # of the time. With shorter steps it could step across a blow-up.
+_CHECKED_AT, _DEFECT_WEIGHT = 0.4, 0.5  # where in the step the interpolant is checked, and how strictly
 
-def fill_in(size: int, cells: Iterable[int]) -> Flags:
-    """The cells of LU that are not always 0, given those of the matrix, row by row."""
-    filled = np.eye(size, dtype=bool)
-    filled.flat[[cell for cell in cells if cell < size * size]] = True
-    for k in range(size):
-        filled[k:, k:] |= np.outer(filled[k:, k], filled[k, k:])
-    return filled
+
+class Rodas5P(Method):
+    """A compartmental Jacobian seldom needs pivoting. Where it does, the error estimate shortens the step."""
+
+    control: ErrorControl
+
+    def __init__(self, problem: Problem, constants: Constants) -> None:
+        super().__init__(problem, constants)
+        graph, n = problem.graph, len(problem.states)
+        self.step = Step(problem, degree=len(DENSE))
+        self.control = ErrorControl(problem, constants, self.step, shortest=_SHORTEST)
+        self._rates = Function(constants, problem.rates)
+        self._end_rates = Function(constants, problem.rates, absolute_sums(graph, problem.rates))
+
+        rows, column = gradients(graph, problem.rates), {state: j for j, state in enumerate(problem.states)}
+        cells = {(i, column[by]): x for i, row in enumerate(rows) for by, x in row.items() if by in column}
+        by_time = [row.get(problem.time, ZERO) for row in rows]
+        self._derivatives = Function(constants, list(cells.values()), by_time)
+        self._cells, self._matrix = [i * n + j for i, j in cells], SparseLU(n, cells)
+        self._stages, self._argument, self._by_time = Rows(STAGES * n), Rows(n), Rows(n)
+
+    def attempt(self) -> None:
+        step, states, matrix, argument = self.step, self.step.states, self._matrix, self._argument
+        step.next_h = where(step.next_h > 0, step.next_h, self.batch.first_step)
+        step.aim(self.control.limit(step.next_h))
+        t, h, per_step = step.t, step.h, 1 / step.h
+        self._factor(per_step)
+        for s in loop(0, STAGES):
+            argument.assign(states.start)
+            matrix.vector.assign(h * lookup(DRIFT.tolist(), s) * self._by_time)
+            for earlier in loop(0, s):
+                a, c = (lookup(table.ravel().tolist(), s * STAGES + earlier) for table in (A, C))
+                argument.assign(argument + a * self._stage(earlier))
+                matrix.vector.assign(matrix.vector + c * per_step * self._stage(earlier))
+            (rates,) = self._rates(t + lookup(NODES.tolist(), s) * h, state=argument)
+            matrix.vector.assign(matrix.vector + rates)
+            matrix.solve()
+            self._stage(s).assign(matrix.vector)
+        states.end.assign(argument + self._stage(STAGES - 1))
+        self._fit_interpolant()
+
+        # A stiff state is right at the end of any step, however long. Its interpolant needs its own check.
+        (rates,) = self._rates(t + _CHECKED_AT * h, state=states.value(_CHECKED_AT))
+        matrix.vector.assign(rates - states.derivative(_CHECKED_AT) * per_step)
+        matrix.solve()
+        error = elementwise(maximum, abs(self._stage(STAGES - 1)), _DEFECT_WEIGHT * abs(matrix.vector))
+        rates, absolute_flows = self._end_rates(step.t_end, state=states.end)
+        self.control.judge(error, self.control.weights(rates, absolute_flows, _STRICTNESS))
+
+    def propose(self) -> None:
+        self.step.next_h = self.control.resize(ORDER)
+
+    def _stage(self, s: Position) -> Rows:
+        return self._stages.part(s * self._argument.size, self._argument.size)
+
+    def _factor(self, per_step: Vector) -> None:
+        """Decompose 1/(γh) − J. I^p has no derivative at I = 0, which then counts as 0."""
+        entries, n = self._matrix.entries, self._argument.size
+        jacobian, by_time = map(_finite, self._derivatives(self.step.t, state=self.step.states.start))
+        self._by_time.assign(by_time)
+        self._matrix.clear()
+        for k in each(0, jacobian.size):
+            entries[lookup(self._cells, k)] = -jacobian[k]
+        for i in each(0, n):
+            entries[i * (n + 1)] += per_step / GAMMA
+        self._matrix.factor()
+
+    def _fit_interpolant(self) -> None:
+        states = self.step.states
+        for i in loop(0, states.start.size):
+            stages = [self._stage(s)[i] for s in range(STAGES)]
+            for order, weights in enumerate(DENSE.tolist(), start=1):
+                line = states.end[i] - states.start[i] if order == 1 else 0.0
+                states.coefficients[order][i] = sum(
+                    (w * k for w, k in zip(weights, stages, strict=True)), line
+                )
+
+
+def _finite(values: State) -> State:
+    return elementwise(lambda x: where(is_finite(x), x, 0.0), values)

@@ -1,14 +1,14 @@
 """R0 and equilibria for batches of runs.
 
-Only the rates and their Jacobian are generated from the model. The solvers, `algebra` and `search`, are
+Only the rates and their Jacobian are traced from the model. The solvers, `algebra` and `search`, are
 ordinary Numba code that calls them by address, so each is compiled once for all models.
 """
 
+from episweep_kernels.steady.callbacks import Infection
 from episweep_kernels.steady.census import Findings, Regime
 from episweep_kernels.steady.field import COUNT
 from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.steady.solver import SteadySolver, build_steady_solver
-from episweep_kernels.steady.source import Infection
 
 __all__ = [
     "COUNT",

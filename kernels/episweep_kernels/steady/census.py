@@ -12,7 +12,7 @@ from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import SIGNED, TALLY, Field, burden, is_root
 from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_kernels.steady.linear import Indices, assign, dot
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 # So close to R0 = 1, the endemic and the disease-free state are the same to rounding.
 THRESHOLD = 1e-11

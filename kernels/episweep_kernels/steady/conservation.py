@@ -8,7 +8,7 @@ import numpy as np
 from episweep_kernels.jit import allocating, compiled
 from episweep_kernels.steady.field import INFECTED, SUSCEPTIBLE, TALLY, Field, evaluate, term
 from episweep_kernels.steady.linear import assign, dot, largest
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 # Far apart, so that a term behind a min or a max shows at one of them.
 _PROBES = (1.0, 1e-4, 30.0)

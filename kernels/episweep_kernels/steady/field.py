@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from episweep_kernels.jit import allocating, call, compiled, spliced
 from episweep_kernels.steady.linear import Indices, Scratch, assign, largest
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 # The bits of `Field.roles`.
 INFECTED = 1

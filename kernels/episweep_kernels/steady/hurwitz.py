@@ -1,7 +1,7 @@
 """The Routh–Hurwitz test, with bounds on its rounding. It is ten times quicker than eigenvalues."""
 
 from episweep_kernels.jit import compiled
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 STABLE, NEUTRAL, UNSTABLE = -1, 0, 1
 UNDECIDED = 3

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep_kernels.jit import call, compiled
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 Indices = NDArray[np.int64]
 

@@ -7,7 +7,7 @@ import numpy as np
 from episweep_kernels.jit import allocating, compiled, square
 from episweep_kernels.steady.field import ENTRY, NEW, REST, Field, evaluate_limit
 from episweep_kernels.steady.linear import Indices, factor, solve, spectral_radius
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 
 @compiled

@@ -5,7 +5,7 @@ from episweep_kernels.steady.conservation import find_laws, hold_tallies
 from episweep_kernels.steady.field import INFECTED, Field, at_run, evaluate_limit
 from episweep_kernels.steady.linear import assign
 from episweep_kernels.steady.stability import stability
-from episweep_kernels.system import Flags, Floats, Statuses
+from episweep_system.arrays import Flags, Floats, Statuses
 
 
 @spliced

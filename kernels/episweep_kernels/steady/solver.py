@@ -1,6 +1,5 @@
 """The Python side of the steady-state solver: arrays in, arrays out, each with a row per run."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -10,21 +9,23 @@ import numpy as np
 import sympy as sp
 from numba.extending import get_cython_function_address
 
-from episweep_kernels.cache import load
-from episweep_kernels.calculus import derivative
-from episweep_kernels.evaluation import evaluate
+from episweep_kernels.cache import entry_point
+from episweep_kernels.steady import signatures
 from episweep_kernels.steady.algebra.batch import Form, decide_batch, make_room
 from episweep_kernels.steady.algebra.tables import Algebra, derive_algebra
+from episweep_kernels.steady.callbacks import Infection, flows_callback, terms_callback
 from episweep_kernels.steady.census import Census, Findings
 from episweep_kernels.steady.delayed.lagging import Lagging
-from episweep_kernels.steady.delayed.linearisation import linearise
 from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY, Delays, Field
 from episweep_kernels.steady.linear import Indices, Scratch
 from episweep_kernels.steady.probe import examine_batch, linearise_batch
 from episweep_kernels.steady.search.batch import Search, search_batch
-from episweep_kernels.steady.source import Infection, flows_source, terms_source
-from episweep_kernels.system import Flags, Floats, Statuses, System
-from episweep_kernels.templating import render
+from episweep_kernels.tracing import Kernel
+from episweep_system.arrays import Flags, Floats, Statuses
+from episweep_system.calculus import derivative
+from episweep_system.delays.linearisation import linearise
+from episweep_system.evaluation import evaluate
+from episweep_system.system import System
 
 MOST_EQUILIBRIA = 2048
 # The most faces of the orthant, and the starts on each.
@@ -84,16 +85,16 @@ class SteadySolver:
         return weights, verdicts
 
     def compile(self) -> None:
-        load(self.source)
+        self._terms.compile()
         _entry(search_batch if self._algebra is None else decide_batch)
 
-    @cached_property
+    @property
     def source(self) -> str:
-        return _terms_source(self.system, self.infection)
+        return self._terms.source()
 
     @cached_property
     def tallies(self) -> frozenset[int]:
-        return self.system.tallies()
+        return self.system.accumulators()
 
     @cached_property
     def carriers(self) -> Indices:
@@ -134,7 +135,7 @@ class SteadySolver:
     ) -> Census:
         n = initial.shape[1]
         search = Search(
-            load(self._flows_source).fill.address if self.endemic else 0,
+            self._flows.address if self.endemic else 0,
             np.array([[j in row for j in range(n)] for row in self.infection.origins]),
             self.endemic,
             thorough or not self._is_linear_without_infection,
@@ -153,7 +154,7 @@ class SteadySolver:
         first, second = np.empty((2, n * n))
         integers = np.zeros(n, np.int64), np.zeros(4, np.int32)
         scratch = Scratch(_dgeev(), first, second, np.empty((12, n + 1)), *integers)
-        address = load(self.source).fill.address
+        address = self._terms.address
         terms = np.zeros((2, n, n + 1))
         return Field(
             address, np.empty(0), self._roles, self.carriers, 1.0, scratch, terms, delays
@@ -178,8 +179,12 @@ class SteadySolver:
         return derive_algebra(self.system, infected, self.tallies, self.endemic)
 
     @cached_property
-    def _flows_source(self) -> str:
-        return flows_source(self.system)
+    def _terms(self) -> Kernel:
+        return terms_callback(self.system, self.infection)
+
+    @cached_property
+    def _flows(self) -> Kernel:
+        return flows_callback(self.system)
 
     @cached_property
     def _is_linear_without_infection(self) -> bool:
@@ -202,9 +207,6 @@ def build_steady_solver(system: System, infection: Infection, endemic: bool) -> 
     return SteadySolver(lagging.system, lagging.infection(infection), endemic, lagging)
 
 
-_terms_source = lru_cache(maxsize=64)(terms_source)
-
-
 def _blank(runs: int, n: int) -> Findings:
     r0, disease_free, settled = (np.full((runs, *shape), np.nan) for shape in ((), (n,), (2, n)))
     return Findings(r0, disease_free, settled, np.full(runs, np.nan, np.float32))
@@ -218,12 +220,8 @@ def _table(values: Floats) -> Floats:
     return np.require(values, float, ["C", "W"])
 
 
-@cache
-def _entry(function: Callable[..., None]) -> Callable[..., None]:
-    """The function, callable from Python and cached on disk."""
-    arguments = ", ".join(inspect.signature(function).parameters)
-    names = {"module": function.__module__, "name": function.__name__, "arguments": arguments}
-    return load(render("entry", allocates=function is not decide_batch, **names)).enter
+def _entry(function: Any) -> Callable[..., None]:
+    return entry_point(function, getattr(signatures, function.__name__.upper()))
 
 
 @cache

@@ -8,7 +8,7 @@ from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import COUNT, DEPENDS_ON_HISTORY, LINE, MARGINS, NEW, REST, Field, term
 from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE, hurwitz_verdict
 from episweep_kernels.steady.linear import factor, largest, spectral_radius
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _MOST_FOR_HURWITZ = 9  # Beyond this, rounding nearly always leaves its verdict open.
 

@@ -12,10 +12,10 @@ from episweep.analysis.equilibria import examine
 from episweep.analysis.threshold import Span, read_span
 from episweep.engine.outputs import computed_name, labels
 from episweep.errors import InputError
-from episweep.model.model import Model
-from episweep.model.runs import steady_solver
+from episweep.models import Model
+from episweep.reproduction.runs import steady_solver
 from episweep_kernels.steady import NEUTRAL
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 
 def bifurcation(model: Model, parameter: str, bounds: tuple[float, float] | None = None) -> xr.Dataset:

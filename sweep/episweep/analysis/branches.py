@@ -12,8 +12,8 @@ from episweep.analysis.equilibria import examine, survey
 from episweep.analysis.linearisation import tallies
 from episweep.analysis.threshold import Span
 from episweep.errors import InputError, RunWarning
-from episweep.model.runs import steady_solver
-from episweep_kernels.system import Floats
+from episweep.reproduction.runs import steady_solver
+from episweep_system.arrays import Floats
 
 # Branches are picked up at these many values; more where algebra makes each one cheap.
 _SEARCHED_SEEDS, _CERTAIN_SEEDS = 16, 128

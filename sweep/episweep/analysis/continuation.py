@@ -11,8 +11,8 @@ import numpy as np
 
 from episweep.analysis.linearisation import Complexes, count_unstable, spectra, tallies
 from episweep.analysis.threshold import Span
-from episweep.model.runs import steady_solver
-from episweep_kernels.system import Flags, Floats
+from episweep.reproduction.runs import steady_solver
+from episweep_system.arrays import Flags, Floats
 
 LENGTH = 10.0
 """Of the range: its whole counts as much as a factor of e¹⁰ in a state."""

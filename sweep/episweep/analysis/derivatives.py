@@ -12,13 +12,13 @@ import numpy as np
 import sympy as sp
 
 from episweep.analysis.linearisation import tallies
-from episweep.model.model import Model
 from episweep.model.names import symbol
-from episweep.model.next_generation import next_generation, value_near
-from episweep.model.runs import Runs, steady_solver
-from episweep_kernels.evaluation import Tangents, differential
+from episweep.models import Model
+from episweep.reproduction.next_generation import next_generation, value_near
+from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.steady import Findings
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
+from episweep_system.evaluation import Tangents, differential
 
 _STEP = 1e-5
 

@@ -15,8 +15,8 @@ from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import read_threads
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError
-from episweep.model.model import Model
-from episweep.model.next_generation import own_r0
+from episweep.models import Model
+from episweep.reproduction.next_generation import own_r0
 
 _DIMENSION = "parameter"
 

@@ -12,11 +12,12 @@ from episweep.design.design import Design
 from episweep.engine.outputs import Kind, attributes, labels
 from episweep.engine.plan import check_model, warn_of_doubts
 from episweep.errors import InputError
-from episweep.model.model import Model
-from episweep.model.runs import Runs, steady_solver
+from episweep.model.specification import Specification
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
+from episweep.models import Model
+from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.steady import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
-from episweep_kernels.system import Flags, Floats, Statuses
+from episweep_system.arrays import Flags, Floats, Statuses
 
 _VERDICTS = {STABLE: "stable", NEUTRAL: "neutral", UNSTABLE: "unstable"}
 
@@ -82,7 +83,7 @@ def survey(run: Runs) -> tuple[Floats, bool]:
 class Examined:
     """Equilibria, with a row each."""
 
-    model: Model
+    model: Specification
     states: Floats
     """NaN for a tally, unless a conserved total fixes it."""
     spectra: list[Any]

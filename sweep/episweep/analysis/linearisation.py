@@ -8,10 +8,10 @@ from operator import mul
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep.model.model import Model
-from episweep.model.runs import Runs, steady_solver
+from episweep.model.specification import Specification
+from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.steady import COUNT
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 Complexes = NDArray[np.complex128]
 
@@ -23,7 +23,7 @@ def free_states(weights: Floats, tallies: Flags) -> Flags:
     return (np.diagonal(weights, axis1=-2, axis2=-1) == 0) & ~tallies
 
 
-def tallies(model: Model) -> Flags:
+def tallies(model: Specification) -> Flags:
     return np.isin(range(len(model.states)), list(steady_solver(model).tallies))
 
 

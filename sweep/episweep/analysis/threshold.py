@@ -9,11 +9,11 @@ from episweep import checks
 from episweep.design.listed import grid
 from episweep.engine.plan import check_model, check_varied
 from episweep.errors import InputError, listing
-from episweep.model.infection import check_disease_free, check_infection
-from episweep.model.model import Model
-from episweep.model.next_generation import own_r0
-from episweep.model.runs import Runs
-from episweep_kernels.system import Floats
+from episweep.models import Model
+from episweep.reproduction.infection import check_disease_free, check_infection
+from episweep.reproduction.next_generation import own_r0
+from episweep.reproduction.runs import Runs
+from episweep_system.arrays import Floats
 
 _POINTS = 257
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep.errors import InputError, listing
-from episweep.model.model import Model
 from episweep.model.names import canonical
+from episweep.models import Model
 
 Column = NDArray[np.float64]
 Labels = Mapping[str, NDArray[Any]]

@@ -10,7 +10,7 @@ import numpy as np
 from episweep import checks
 from episweep.design.design import Column
 from episweep.errors import InputError, under
-from episweep.model.model import Model
+from episweep.models import Model
 
 
 @dataclass(frozen=True)

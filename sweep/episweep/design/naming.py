@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
 
 from episweep.errors import InputError, listing
-from episweep.model.model import Model
 from episweep.model.names import canonical, spelled_out
+from episweep.models import Model
 
 # What a code page without Greek, or a keyboard, makes of β and its like.
 _STAND_INS = str.maketrans({"ß": "β", "∆": "Δ", "ɑ": "α", "ɣ": "γ", "ɛ": "ε"})

@@ -17,8 +17,8 @@ from episweep.errors import InputError, listing, suggest
 from episweep.files.numbers import Notation, is_number
 from episweep.files.sheets import Row, Sheet, at_row, read_sheets
 from episweep.files.text import read_bytes
-from episweep.model.model import Model
 from episweep.model.names import canonical
+from episweep.models import Model
 
 _FIELDS = {
     "name": r"(param(eter)?|factor|var(iable)?)?s?(name)?s?",

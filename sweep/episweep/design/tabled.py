@@ -16,7 +16,7 @@ from episweep.design.listed import Listed
 from episweep.design.naming import fit, near_miss
 from episweep.errors import InputError, listing, suggest, under
 from episweep.files.tables import Table, from_frame, read_table
-from episweep.model.model import Model
+from episweep.models import Model
 
 
 class Unbound(Axis):

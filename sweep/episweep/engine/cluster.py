@@ -28,7 +28,7 @@ from episweep.engine.plan import Plan, plan_timing
 from episweep.engine.progress import progress
 from episweep.engine.scheduling import Keep, Workers
 from episweep.errors import InputError, listing
-from episweep.model.files import model_from_text
+from episweep.models import model_from_text
 
 _log = logging.getLogger(__name__)
 

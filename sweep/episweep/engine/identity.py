@@ -4,7 +4,6 @@ import json
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict
 from itertools import zip_longest
 from typing import Any
 
@@ -21,7 +20,7 @@ def identity(plan: Plan) -> dict[str, str]:
         "design": as_json([axis.describe() for axis in plan.design.axes]),
         "outputs": as_json([output.name for output in plan.outputs]),
         "times": as_json(timing and summarise(timing.times)),
-        "solver": as_json(timing and asdict(timing.solver)),
+        "solver": as_json(timing and timing.solver.describe()),
     }
 
 

@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from episweep.engine.chunking import GRAIN
 from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan, Timing
-from episweep.model.next_generation import fault
-from episweep.model.runs import Runs, steady_solver
 from episweep.model.waits import constants
+from episweep.reproduction.next_generation import fault
+from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.integration import Integrator
 from episweep_kernels.status import Status
 from episweep_kernels.steady import Findings, SteadySolver
-from episweep_kernels.system import Statuses
+from episweep_system.arrays import Statuses
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -28,10 +28,17 @@ METHOD = "the method"
 # No power of 2: the rows of a batch's parameters would then all compete for the same few lines of cache.
 _MOST_RUNS = 251 * GRAIN
 _MOST_NUMBERS = 2**22
+_KERNEL_KINDS = {
+    Kind.TRAJECTORY: "saved",
+    Kind.FINAL: "final",
+    Kind.INTEGRAL: "integral",
+    Kind.PEAK: "peak",
+    Kind.PEAK_TIME: "peak_time",
+}
 
 
 class Job:
-    """Holds generated source, not machine code: each process that runs it loads the kernels for itself."""
+    """Holds no machine code: each process that runs it compiles the kernels for itself."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -119,24 +126,15 @@ class Job:
         into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), solver.endemic)
 
     def _integrate(self, timing: Timing, runs: Runs, into: Arrays) -> None:
-        watch = timing.integrator.watch
-        # The kernel writes trajectories in place: copying them would take as long as computing them.
-        saved = {output.expression: into[output.name] for output in self.plan.of_kind(Kind.TRAJECTORY)}
-        paths = timing.integrator(
-            runs.parameters.T, runs.initial.T, timing.times, [saved[e] for e in watch.saved]
-        )
-        found = {
-            Kind.TRAJECTORY: saved,
-            Kind.FINAL: dict(zip(watch.finals, paths.finals, strict=True)),
-            Kind.INTEGRAL: dict(zip(watch.integrals, paths.integrals, strict=True)),
-            Kind.PEAK: dict(zip(watch.peaks, paths.peaks, strict=True)),
-            Kind.PEAK_TIME: dict(zip(watch.peaks, paths.peak_times, strict=True)),
-        }
-        for output in self.plan.of_kind(*found):
-            if (values := found[output.kind][output.expression]) is not into[output.name]:
+        # The kernel writes in place: copying trajectories would take as long as computing them.
+        timed = [output for output in self.plan.outputs if not output.kind.is_steady]
+        targets = {(_KERNEL_KINDS[output.kind], output.subject): into[output.name] for output in timed}
+        outcome = timing.integrator(runs.parameters.T, runs.initial.T, timing.times, targets)
+        for output in timed:  # Two spellings of a name are one output to the kernel.
+            if (values := targets[_KERNEL_KINDS[output.kind], output.subject]) is not into[output.name]:
                 into[output.name][:] = values
-        np.copyto(into["status"], paths.status, where=paths.status != Status.OK)
-        into[METHOD][:] = paths.methods
+        np.copyto(into["status"], outcome.status, where=outcome.status != Status.OK)
+        into[METHOD][:] = outcome.methods
 
 
 def part(arrays: Arrays, span: range) -> Arrays:

@@ -10,10 +10,10 @@ import sympy as sp
 
 from episweep import checks
 from episweep.errors import InputError
-from episweep.model.model import Model
 from episweep.model.names import canonical, nearest, symbol
-from episweep_kernels.delays.rest import at_rest
+from episweep.models import Model
 from episweep_kernels.steady import Regime
+from episweep_system.delays.steady_state import at_steady_state
 
 
 class Kind(Enum):
@@ -40,7 +40,10 @@ class Kind(Enum):
 class Output:
     name: str
     kind: Kind
+    subject: sp.Symbol
+    """The state or definition."""
     expression: sp.Expr
+    """The same, written out."""
     attributes: dict[str, Any]
 
 
@@ -57,14 +60,15 @@ def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
         kind, target = meanings[name]
         expression = model.definitions.get(target, symbol(target))
         if kind is Kind.ENDEMIC:
-            expression = at_rest(model.system, expression)
-        outputs.append(Output(spelled, kind, expression, attributes(model, kind, target)))
+            expression = at_steady_state(model.system, expression)
+        outputs.append(Output(spelled, kind, symbol(target), expression, attributes(model, kind, target)))
     return tuple(outputs)
 
 
-def expressions(outputs: Iterable[Output], *kinds: Kind) -> tuple[sp.Expr, ...]:
-    """In an order of their own, so that listing outputs in another order needs no other kernel."""
-    return tuple(sp.ordered({output.expression for output in outputs if output.kind in kinds}))
+def subjects(model: Model, outputs: Iterable[Output], *kinds: Kind) -> tuple[sp.Symbol, ...]:
+    """In the model's order, so that listing outputs in another order needs no other kernel."""
+    wanted = {output.subject for output in outputs if output.kind in kinds}
+    return tuple(s for s in map(symbol, (*model.states, *model.definitions)) if s in wanted)
 
 
 def computed_name(model: Model, name: str) -> str:

@@ -8,18 +8,18 @@ from typing import Any
 
 from episweep.design.design import Axis, Column, Design
 from episweep.design.sampling import Sampled
-from episweep.engine.outputs import Kind, Output, expressions, read_outputs
+from episweep.engine.outputs import Kind, Output, read_outputs, subjects
 from episweep.engine.solver import Solver, read_times
 from episweep.errors import InputError, RunWarning, under
-from episweep.model.infection import check_disease_free, check_infection
 from episweep.model.inputs import Input
-from episweep.model.model import Model
 from episweep.model.names import written
-from episweep.model.runs import Runs
 from episweep.model.waits import check_waits, constants, doubts
-from episweep_kernels.delays.terms import Delayed
+from episweep.models import Model
+from episweep.reproduction.infection import check_disease_free, check_infection
+from episweep.reproduction.runs import Runs
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
-from episweep_kernels.system import TIME
+from episweep_system.delays.terms import Delayed
+from episweep_system.system import TIME
 
 _CHECKED_AT_ONCE, _CHECKED_FIRST = 2**16, 2**22  # runs
 
@@ -165,12 +165,13 @@ def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: S
         with under("outputs"):
             raise InputError(f"the output {timed[0].name!r} needs times", "give some, as in times = [0, 100]")
     watch = Watch(
-        saved=expressions(outputs, Kind.TRAJECTORY),
-        finals=expressions(outputs, Kind.FINAL),
-        integrals=expressions(outputs, Kind.INTEGRAL),
-        peaks=expressions(outputs, Kind.PEAK, Kind.PEAK_TIME),
+        saved=subjects(model, outputs, Kind.TRAJECTORY),
+        finals=subjects(model, outputs, Kind.FINAL),
+        integrals=subjects(model, outputs, Kind.INTEGRAL),
+        peaks=subjects(model, outputs, Kind.PEAK, Kind.PEAK_TIME),
     )
-    obstacle = taylor_obstacle(model.system, watch)
+    solver = solver.for_times(times)
+    obstacle = taylor_obstacle(model.system, watch, solver.start is not None)
     if isinstance(obstacle, Delayed) and solver.method in ("taylor", "stiff"):
         with under("method"):
             raise InputError(

@@ -15,35 +15,23 @@ from numpy.typing import NDArray
 
 from episweep import checks
 from episweep.design.design import RUN
+from episweep.engine.diagnosis import describe_failures
 from episweep.engine.identity import as_json, identity
 from episweep.engine.job import METHOD, Arrays, Job
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
-from episweep.engine.slabs import count_codes, slabs
 from episweep.errors import InputError, RunWarning
-from episweep.model.files import model_from_text
-from episweep.model.model import Model
-from episweep.model.next_generation import fault
-from episweep.model.waits import COUNT_THEM, UNCOUNTED
+from episweep.models import Model, model_from_text
 from episweep.version import __version__
 from episweep_kernels.integration import METHODS
 from episweep_kernels.status import Status
-from episweep_kernels.system import Statuses
+from episweep_system.arrays import Statuses
 
 FORMAT_VERSION = 1
 LABEL = {"comment": "a label from the table, and no input of the model"}
 AS_CHARACTERS = {"dtype": "S1"}
 """How text is stored. netCDF-C can crash when a file with its own type of string is opened twice."""
 RUN_LABELS = labels("number of the run", "1")
-
-_FAILURES = {
-    Status.BLEW_UP: "blew up or became undefined",
-    Status.NEGATIVE: "went negative (check the equations and `signed`; with dt, shorten it)",
-    Status.TOO_MANY_STEPS: 'ran out of steps (raise max_steps; if they are stiff, use method "auto")',
-    Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
-    Status.R0_UNDEFINED: "had no R0",
-    Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found or judged",
-}
 
 
 def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
@@ -117,31 +105,6 @@ def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
     if failures := describe_failures(plan, result):
         warnings.warn(failures, RunWarning, stacklevel=3)
     return result
-
-
-def describe_failures(plan: Plan, result: xr.Dataset) -> str:
-    """A few words on the runs that failed; empty if none did."""
-    status = result["status"].variable
-    counts = count_codes(status, len(Status))
-    if counts[Status.OK] == status.size:
-        return ""
-    causes = "; ".join(f"{counts[kind]:,} {words}" for kind, words in _FAILURES.items() if counts[kind])
-    text = (
-        f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}. "
-        "What they could not compute is NaN, and `status` marks them."
-    )
-    if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
-        text += f" With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
-    if counts[Status.R0_UNDEFINED]:
-        first = 0
-        for _, slab in slabs(status):
-            found = np.flatnonzero(slab.to_numpy() == Status.R0_UNDEFINED)
-            first += int(found[0]) if found.size else slab.size
-            if found.size:
-                break
-        run = plan.runs(first, first + 1)
-        text += f" In the first without an R0, {fault(run, run.solve(endemic=False).disease_free)}"
-    return text
 
 
 def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The options of time integration."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,9 @@ import numpy as np
 from episweep import checks
 from episweep.design.design import Column
 from episweep.errors import InputError, under
-from episweep_kernels.integration import METHODS, Method, Stepping
+from episweep_kernels.integration import METHODS, MethodName, Stepping
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,30 @@ class Solver:
     dt: float | None
     max_dt: float | None
     max_steps: int
+    start: float | None = None
+    atol: float | None = None
+
+    def for_times(self, times: Column) -> "Solver":
+        """With `start` left out if it is the first of the times, as it is by default."""
+        if self.start is not None and self.start > times[0]:
+            with under("start"):
+                raise InputError(
+                    f"start is {self.start:g}, which is after the first of the times, {times[0]:g}",
+                    "integration begins at start, so it must come first",
+                )
+        return replace(self, start=None) if self.start == times[0] else self
+
+    def describe(self) -> dict[str, Any]:
+        """`start` and `atol` are listed only if given, so that results without them keep their identity."""
+        return {k: v for k, v in asdict(self).items() if v is not None or k not in ("start", "atol")}
 
     def stepping(self, times: Column, obstacle: str) -> Stepping:
         """`obstacle` is a term that has no Taylor series, or empty."""
-        span, step = float(times[-1] - times[0]), self.dt or self.max_dt
-        if step and span / step > self.max_steps:
+        span, step = (
+            float(times[-1] - (times[0] if self.start is None else self.start)),
+            self.dt or self.max_dt,
+        )
+        if step and span / step > self.max_steps * (1 + _ROUNDING):
             key = "dt" if self.dt else "max_dt"
             with under(key):
                 raise InputError(
@@ -32,9 +53,18 @@ class Solver:
         if self.method == "taylor" and obstacle:
             with under("method"):
                 raise InputError(f"{obstacle} has a corner, where a Taylor series fails", 'use method "auto"')
-        automatic: Method = "rk4" if self.dt or obstacle else "taylor"
+        automatic: MethodName = "rk4" if self.dt or obstacle else "taylor"
         method = next((method for method in METHODS if method == self.method), automatic)
-        return Stepping(method, self.method == "auto", self.rtol, self.dt, self.max_dt, self.max_steps)
+        return Stepping(
+            method=method,
+            detects_stiffness=self.method == "auto",
+            rtol=self.rtol,
+            atol=self.atol or 0.0,
+            dt=self.dt,
+            max_dt=self.max_dt,
+            max_steps=self.max_steps,
+            start=self.start,
+        )
 
 
 def read_solver(
@@ -43,6 +73,8 @@ def read_solver(
     dt: float | None = None,
     max_dt: float | None = None,
     max_steps: int = 1_000_000,
+    start: float | None = None,
+    atol: float | None = None,
 ) -> Solver:
     with under("method"):
         checks.choice(method, "method", ("auto", *METHODS))
@@ -61,7 +93,16 @@ def read_solver(
         if dt and max_dt:
             raise InputError("max_dt limits error control, which dt turns off", "give one of them")
     with under("max_steps"):
-        return Solver(method, rtol, dt, max_dt, checks.whole(max_steps, "max_steps", least=1))
+        max_steps = checks.whole(max_steps, "max_steps", least=1)
+    with under("start"):
+        start = None if start is None else checks.number(start, "start")
+    with under("atol"):
+        atol = None if atol is None else checks.number(atol, "atol")
+        if atol and atol < 0:
+            raise InputError(f"atol is {atol:g}", "it must be 0 or more")
+        if dt and atol:
+            raise InputError("atol is for error control, which dt turns off", "give one of them")
+    return Solver(method, rtol, dt, max_dt, max_steps, start, atol or None)
 
 
 def read_times(values: Any) -> Column:

@@ -36,7 +36,7 @@ def open_result(path: Path, plan: Plan) -> xr.Dataset:
 
 
 def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
-    """Whether `path` has this plan's result, from this version. An error if it has anything else."""
+    """Whether `path` has this plan's result, from any version. An error if it has anything else."""
     if not path.exists():
         return False
     attributes = {}
@@ -46,7 +46,19 @@ def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
         raise InputError(f"{path} exists, and is no result that this version can read", remedy)
     if differs := difference(attributes, plan):
         raise InputError(f"{path} holds the result of a different study ({differs})", remedy)
-    return attributes.get("episweep_version") == __version__
+    return True
+
+
+def describe_version(result: xr.Dataset, remedy: str) -> str:
+    """A notice if another version computed the result; else empty."""
+    theirs = str(result.attrs.get("episweep_version", "unknown"))
+    if theirs == __version__:
+        return ""
+    is_newer = [*map(int, re.findall(r"\d+", theirs))] > [*map(int, re.findall(r"\d+", __version__))]
+    return (
+        f"The stored result was computed by {'a newer' if is_newer else 'an older'} version of episweep, "
+        f"{theirs}, and is kept as it is. To compute it again with version {__version__}, {remedy}."
+    )
 
 
 def check_writable(path: Path) -> None:

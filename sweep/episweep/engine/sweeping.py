@@ -1,5 +1,6 @@
 """`sweep` and `simulate`: plan, execute, label, store."""
 
+import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,13 +16,15 @@ from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import Workers, read_threads
 from episweep.engine.solver import read_solver
-from episweep.engine.storage import check_writable, open_result
+from episweep.engine.storage import check_writable, describe_version, open_result
 from episweep.engine.streaming import StoredSweep, make_room
 from episweep.errors import InputError
-from episweep.model.model import Model
+from episweep.models import Model
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_log = logging.getLogger(__name__)
 
 
 def sweep(
@@ -35,6 +38,8 @@ def sweep(
     dt: float | None = None,
     max_dt: float | None = None,
     max_steps: int = 1_000_000,
+    start: float | None = None,
+    atol: float | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     workers: int | None = None,
@@ -46,13 +51,16 @@ def sweep(
     Args:
         outputs: "R0", "regime", and states or definitions: alone for their values at `times`, or with the
             suffix _final, _integral, _peak, _peak_time or _endemic.
-        times: Increasing. Integration runs from the first to the last.
+        times: Increasing. Integration runs from the first, or from `start`, to the last.
         method: "rk4", "taylor" or "stiff". "auto" picks Taylor's where it applies, and passes the runs
             that prove stiff to the stiff method.
         rtol: The relative error allowed in each step.
         dt: A fixed step for RK4, in place of error control.
         max_dt: The longest step that error control may take.
         max_steps: The most steps that a run may try.
+        start: When integration starts, by default at `times[0]`. The outputs still cover only the `times`, so
+            what lies before them is a burn-in.
+        atol: An absolute error that is allowed in each step, beside the relative one. By default, none.
         out: A netCDF file to write, chunk by chunk. The result is then opened lazily from it. Only what an
             earlier call left unfinished is computed.
         overwrite: Replace `out`, whatever it holds.
@@ -62,7 +70,8 @@ def sweep(
 
     Runs that fail have a `status` other than 0 and NaN, and are counted in one `RunWarning`.
     """
-    plan = plan_sweep(model, design, outputs, times, read_solver(method, rtol, dt, max_dt, max_steps))
+    solver = read_solver(method, rtol, dt, max_dt, max_steps, start, atol)
+    plan = plan_sweep(model, design, outputs, times, solver)
     pool: Workers = read_threads(workers, chunk_size)
     if client is not None:
         from episweep.engine.cluster import Cluster  # `distributed` takes half a second to import
@@ -77,7 +86,10 @@ def sweep(
     stored = StoredSweep(plan, path, overwrite, "choose another file, or pass overwrite=True")
     make_room([stored])
     stored.complete(pool, path.stem)
-    return warn_of_failures(plan, open_result(path, plan))
+    result = open_result(path, plan)
+    if notice := describe_version(result, "pass overwrite=True"):
+        _log.warning("%s: %s", path, notice)
+    return warn_of_failures(plan, result)
 
 
 def simulate(
@@ -94,7 +106,7 @@ def simulate(
 
 
 def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None, method: str = "auto") -> str:
-    """The Python source that `sweep` generates and compiles for these outputs."""
+    """The code that `sweep` traces and compiles for these outputs, in LLVM's intermediate language."""
     plan = plan_sweep(model, Design(), outputs, [0, dt or 1], read_solver(method, dt=dt))
     return "\n\n".join(kernel.source for kernel in Job(plan).kernels)
 

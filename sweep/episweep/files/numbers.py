@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from episweep.errors import InputError
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-", ".", "#n/a", "<na>"})
 """How programs write that there is no value, in lower case."""

@@ -19,7 +19,7 @@ from episweep.files.layout import Layout, find_layout
 from episweep.files.numbers import Notation, as_cell, is_number
 from episweep.files.sheets import Row, at_row, read_sheets
 from episweep.files.text import Text, read_bytes
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum(me)?|gesamt|average):?", re.IGNORECASE)
 

@@ -1,7 +1,7 @@
 """Reads a model's equations: which names are states, and what each rate and definition comes to."""
 
 import graphlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Set
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,20 +13,28 @@ from episweep.model.expressions import parse, without_age
 from episweep.model.growth import Growth
 from episweep.model.names import symbol
 from episweep.model.tokens import Token, statements
-from episweep_kernels.calculus import Step
-from episweep_kernels.delays.terms import AGE, Delayed, Lag
-from episweep_kernels.system import TIME
+from episweep_system.calculus import Step
+from episweep_system.delays.terms import AGE, Delayed, Lag
+from episweep_system.system import TIME
+
+_CALLS = {"step", "pulse", "lag", "after"}
 
 
 @dataclass(frozen=True)
 class Equations:
-    """Every expression is in the states, the parameters and time: definitions are written out."""
-
-    rates: Mapping[str, sp.Expr]
+    states: tuple[str, ...]
+    named: Mapping[str, sp.Expr]
+    """Each definition after those that it uses, and then each state's rate, as a `System` has them."""
     definitions: Mapping[str, sp.Expr]
+    """Written out in the states, the parameters and time."""
     scope: Mapping[str, sp.Expr]
+    """What each name stands for, written out."""
+    moving: Set[str]
+    """The names whose values change in time."""
+    with_calls: tuple[sp.Expr, ...]
+    """The right-hand sides that have a switch or a delayed term of their own."""
     as_typed: Mapping[str, sp.Expr]
-    """The exception: each line's right-hand side, with definitions left as names."""
+    """Each line's right-hand side, in the order of the lines, with definitions left as names."""
 
 
 @dataclass(frozen=True)
@@ -58,14 +66,32 @@ def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
     for name in _in_order(definitions):
         scope[name] = parse(definitions[name].body, scope, growth)
     rates = {name: without_age(parse(found[name].body, scope, growth), found[name].body) for name in states}
-    for name in (*_in_order(definitions), *states):
-        _check_switches(found[name], rates.get(name, scope[name]), states)
-        _check_delays(found[name], rates.get(name, scope[name]), states)
+    written_out = {name: scope[name] for name in _in_order(definitions)} | rates
+    as_typed, named, with_calls, moving = {}, {}, [], {"t", *states}
+    for name, e in written_out.items():
+        used = {token.text for token in found[name].body}
+        as_typed[name] = named[name] = _as_typed(found[name], names, e) if used & definitions.keys() else e
+        if used & _CALLS:
+            _check_switches(found[name], e, states)
+            _check_delays(found[name], e, states)
+            with_calls.append(e)
+        # A call needs its arguments written out, and so does a number that may be an exponent.
+        if used & _CALLS or any(scope[other].is_number for other in used & definitions.keys()):
+            named[name] = e
+        if name in definitions:
+            symbols = e.free_symbols
+            if any(s.name in moving for s in symbols):
+                moving.add(name)
+            if AGE in symbols:
+                del named[name]
     return Equations(
-        rates=rates,
-        definitions={name: scope[name] for name in definitions if AGE not in scope[name].free_symbols},
+        states=tuple(states),
+        named=named,
+        definitions={name: scope[name] for name in definitions if name in named},
         scope=scope,
-        as_typed={name: _as_typed(found[name], names, rates.get(name, scope[name])) for name in found},
+        moving=moving,
+        with_calls=tuple(with_calls),
+        as_typed={name: as_typed[name] for name in found},
     )
 
 

@@ -12,7 +12,7 @@ from episweep.model.functions import FUNCTIONS, WAITS, Function, power
 from episweep.model.growth import Growth
 from episweep.model.names import canonical, nearest, pretty
 from episweep.model.tokens import Token, tokenise, unclosed
-from episweep_kernels.delays.terms import AGE
+from episweep_system.delays.terms import AGE
 
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
 

@@ -1,43 +1,19 @@
-"""Model files. Bundled models take the same path as a user's."""
+"""Where model files are, and which keys they may have."""
 
 import inspect
 import os
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 from episweep import checks
 from episweep.errors import InputError, suggest, under
-from episweep.files.documents import parse_toml, read_document
-from episweep.model.model import Model
+from episweep.model.specification import Specification
 
 _BUNDLED = Path(__file__).parent / "bundled"
-_KEYS = tuple(inspect.signature(Model).parameters)
+_KEYS = tuple(inspect.signature(Specification).parameters)
 
 
 def bundled_models() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
-
-
-def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Model:
-    """A bundled model by its name, or a model file by its path; with a scenario's values if one is named."""
-    document = read_document(find_model(model, Path()))
-    with document.placing():
-        _check_keys(document.content)
-        keys: dict[str, Any] = {"name": document.path.stem} | document.content
-        loaded = Model(**keys)
-    return loaded if scenario is None else loaded.with_scenario(scenario)
-
-
-@lru_cache(maxsize=8)
-def model_from_text(text: str) -> Model:
-    """The inverse of `Model.to_toml`."""
-    try:
-        content = parse_toml(text)
-    except ValueError as error:
-        raise InputError(f"the stored model is not valid TOML: {error}", "compute the result again") from None
-    _check_keys(content)
-    return Model(**content)
 
 
 def find_model(model: str | os.PathLike[str], folder: Path) -> Path:
@@ -52,7 +28,7 @@ def find_model(model: str | os.PathLike[str], folder: Path) -> Path:
     raise InputError(f"unknown model {str(model)!r}", suggest(str(model), bundled_models()))
 
 
-def _check_keys(content: dict[str, object]) -> None:
+def check_keys(content: dict[str, object]) -> None:
     # In TOML a key belongs to the table above it, which is easy to miss.
     for table, entries in content.items():
         for key in ("equations", "infected"):

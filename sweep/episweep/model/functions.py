@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import sympy as sp
 
 from episweep.errors import InputError
-from episweep_kernels.calculus import Step
-from episweep_kernels.delays.terms import AGE, After, Exponential, Fixed, Gamma, Lag, Survival
-from episweep_kernels.system import TIME
+from episweep_system.calculus import Step
+from episweep_system.delays.terms import AGE, After, Exponential, Fixed, Gamma, Lag, Survival
+from episweep_system.system import TIME
 
 
 @dataclass(frozen=True)

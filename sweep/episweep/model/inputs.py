@@ -13,8 +13,8 @@ from episweep import checks
 from episweep.errors import InputError, under
 from episweep.model.expressions import parse_text
 from episweep.model.names import canonical, nearest
-from episweep_kernels.delays.terms import Delayed
-from episweep_kernels.evaluation import Tangents, differential, evaluate
+from episweep_system.delays.terms import Delayed
+from episweep_system.evaluation import Tangents, differential, evaluate
 
 
 @dataclass(frozen=True)

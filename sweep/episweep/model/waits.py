@@ -1,7 +1,7 @@
 """What the values in a model's delayed terms must satisfy, and who would never come out of a wait."""
 
-from collections.abc import Iterable, Iterator, Mapping, Set
-from functools import lru_cache, reduce
+from collections.abc import Iterable, Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ import sympy as sp
 
 from episweep.errors import InputError
 from episweep.model.names import written
-from episweep_kernels.calculus import Step
-from episweep_kernels.delays.rest import at_rest, collect, departing, waiting_rooms
-from episweep_kernels.delays.tables import ROUNDING, tabulate
-from episweep_kernels.delays.terms import AGE, After, Delayed, Exponential, Gamma, Survival
-from episweep_kernels.evaluation import evaluate
-from episweep_kernels.system import TIME, System
+from episweep_system.calculus import Step
+from episweep_system.delays.steady_state import at_steady_state, delayed_compartments, sealed_states
+from episweep_system.delays.tables import ROUNDING, tabulate
+from episweep_system.delays.terms import AGE, After, Delayed, Exponential, Gamma, Survival
+from episweep_system.evaluation import evaluate
+from episweep_system.system import System
 
 Values = Mapping[str, Any]
 
@@ -83,26 +83,6 @@ def _check_survival(wait: Survival, loss: sp.Expr, values: Values) -> None:
         raise refuse(run, f"increases from age {ages[0]:g} to {ages[1]:g}", falling)
 
 
-@lru_cache(maxsize=64)
-def sealed_states(system: System) -> list[str]:
-    """Those that only `after` moves people on from. It moves only those who flowed in after the start."""
-    moving = {TIME, *system.states}
-    if not any(rate.has(After) for rate in system.rates):
-        return []
-    rates = {state: collect(rate, moving) for state, rate in zip(system.states, system.rates, strict=True)}
-    return [state.name for state in rates if _is_sealed(state, rates, moving)]
-
-
-def _is_sealed(
-    state: sp.Symbol, rates: Mapping[sp.Symbol, Mapping[sp.Expr, sp.Expr]], moving: Set[sp.Symbol]
-) -> bool:
-    own = rates[state]
-    entered = [term for term in departing(own) if collect(term.signal, moving).keys() <= own.keys() - {state}]
-    only_losses = all(sp.expand_mul(own.get(state, 0) + term.loss) == 0 for term in entered)
-    leads_on = state in own and any(state in terms for other, terms in rates.items() if other != state)
-    return bool(entered) and (only_losses or not leads_on)
-
-
 def doubts(system: System, values: Values, is_steady: bool) -> dict[str, str]:
     """A warning for each state whose start does not fit its wait, in any run. `values` has the states too."""
     found = {
@@ -113,8 +93,8 @@ def doubts(system: System, values: Values, is_steady: bool) -> dict[str, str]:
         if np.any(values[state] > 0)
     }
     size = reduce(np.maximum, (np.abs(values[state.name]) for state in system.states))
-    for state, room in waiting_rooms(system).items() if is_steady else ():
-        surplus = evaluate(at_rest(system, room.surplus(state)), values)
+    for state, room in delayed_compartments(system).items() if is_steady else ():
+        surplus = evaluate(at_steady_state(system, room.surplus(state)), values)
         if np.any((np.abs(surplus) > 1e-9 * size) & (evaluate(room.loss, values) == 0)):
             opening = found.get(state.name) or (
                 f"{state} does not start with the {written(state - room.surplus(state))} that its `lag` "

@@ -19,11 +19,11 @@ from episweep.design.tabled import table
 from episweep.engine.outputs import Kind
 from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, RunWarning
-from episweep.model.model import Model
-from episweep.model.runs import Runs, steady_solver
-from episweep.model.waits import sealed_states
+from episweep.models import Model
 from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, fit_plane, label, legend, new_axes
 from episweep.report.views import axis_label, check_result, code_names, model_of, plane, settings, short_name
+from episweep.reproduction.runs import Runs, steady_solver
+from episweep_system.delays.steady_state import sealed_states
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
 _REGIMES = (SKY, RED, YELLOW, PURPLE)

@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 
 from episweep.model.latex import aligned, latex, latex_name
-from episweep.model.model import Model
 from episweep.model.names import spelled_out, written
+from episweep.models import Model
 
 Rows = Sequence[Sequence[Any]]
 """A cell is a number, a SymPy expression, or words."""

@@ -11,8 +11,8 @@ import jinja2
 from episweep.engine.results import versions
 from episweep.engine.storage import replacing
 from episweep.errors import InputError
-from episweep.model.model import Model
 from episweep.model.names import pretty, symbol
+from episweep.models import Model
 from episweep.report.markup import Html
 from episweep.report.profile import analysis, statement
 from episweep.report.tables import Finding

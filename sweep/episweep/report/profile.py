@@ -19,13 +19,13 @@ from episweep.engine.outputs import computed_name
 from episweep.engine.storage import check_writable
 from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, listing
-from episweep.model.formula import matrices_without_infection
-from episweep.model.model import Model
 from episweep.model.names import symbol
-from episweep.model.next_generation import own_r0
-from episweep.model.runs import Runs, steady_solver
+from episweep.models import Model
 from episweep.report.notation import Plain
-from episweep_kernels.delays.shares import in_integrals
+from episweep.reproduction.formula import matrices_without_infection
+from episweep.reproduction.next_generation import own_r0
+from episweep.reproduction.runs import Runs, steady_solver
+from episweep_system.delays.shares import in_integrals
 
 Ranges = Mapping[str, tuple[float, float]]
 

@@ -11,7 +11,7 @@ from episweep.analysis.sensitivity.methods import METHODS
 from episweep.design.design import RUN
 from episweep.engine.slabs import count_codes
 from episweep.report.views import code_names, finite, held, indices_of, settings, several
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _MOST_ROWS = 6
 

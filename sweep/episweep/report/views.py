@@ -13,9 +13,9 @@ from episweep.design.design import RUN
 from episweep.engine.results import LABEL, stored_model
 from episweep.engine.slabs import slabs
 from episweep.errors import InputError
-from episweep.model.model import Model
 from episweep.model.names import canonical, pretty
-from episweep_kernels.system import Floats
+from episweep.models import Model
+from episweep_system.arrays import Floats
 
 _MOST_PIXELS = 1024  # along each side of a map
 

@@ -19,8 +19,8 @@ from episweep.design.ranges import Ranges, read_ranges
 from episweep.design.saltelli import sobol
 from episweep.design.tabled import table
 from episweep.errors import InputError, under
-from episweep.model.model import Model
 from episweep.model.names import canonical
+from episweep.models import Model
 
 _SAMPLERS: dict[str, Callable[..., Design]] = {
     make.__name__: make for make in (sobol, morris, fast, lhs, shapley)

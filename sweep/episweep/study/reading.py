@@ -14,9 +14,9 @@ from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting, under
 from episweep.files.documents import read_document
-from episweep.model.files import find_model, load_model
-from episweep.model.model import Model
+from episweep.model.files import find_model
 from episweep.model.names import canonical
+from episweep.models import Model, load_model
 from episweep.study.designs import design_keys, read_design, read_points
 
 _MODEL_KEYS = ("model", "scenario", "set")

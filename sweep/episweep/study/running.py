@@ -11,11 +11,18 @@ import xarray as xr
 from episweep.analysis.sensitivity.indices import sensitivity
 from episweep.analysis.threshold import threshold
 from episweep.engine.chunking import Shard
+from episweep.engine.diagnosis import describe_failures
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan
-from episweep.engine.results import describe_failures
 from episweep.engine.scheduling import Workers
-from episweep.engine.storage import check_writable, open_result, remove_abandoned, replacing, write_netcdf
+from episweep.engine.storage import (
+    check_writable,
+    describe_version,
+    open_result,
+    remove_abandoned,
+    replacing,
+    write_netcdf,
+)
 from episweep.engine.streaming import StoredSweep, make_room
 from episweep.errors import InputError, listing, noting
 from episweep.report.page import Section, write_report
@@ -106,7 +113,10 @@ def _section(
             section.warnings.append(f"There are no indices: {error}.")
             error.place = str(folder / f"{name}.nc")
             refusals.append(error)
-    noted = [*filter(None, [describe_failures(plan, result)]), *noted]
+    noted = [
+        *filter(None, [describe_version(result, "use --overwrite"), describe_failures(plan, result)]),
+        *noted,
+    ]
     for warning in noted:
         _log.warning("warning: %s: %s", name, warning)
     section.warnings[:0] = *sweep.warnings, *noted

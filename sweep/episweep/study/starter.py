@@ -12,10 +12,10 @@ from episweep.engine.outputs import computed_name
 from episweep.engine.plan import plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting
-from episweep.model.model import Model
-from episweep.model.runs import Runs, steady_solver
-from episweep_kernels.calculus import derivative
-from episweep_kernels.evaluation import evaluate
+from episweep.models import Model
+from episweep.reproduction.runs import Runs, steady_solver
+from episweep_system.calculus import derivative
+from episweep_system.evaluation import evaluate
 
 _GRID = "vary.{} = {{ start = {:g}, stop = {:g}, count = 41 }}"
 _MOST_FOR_ENDEMIC = 8  # states. Beyond them, an endemic level may take milliseconds.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from episweep_kernels.jit import compiled, lanewise, spliced
+from episweep_kernels.jit import allocating, compiled, spliced
 from episweep_kernels.steady.algebra.roots import ERRORS, GROSS, MARGIN, NET, ROOTS, ROWS, find_roots
 from episweep_kernels.steady.algebra.tables import Tables
 from episweep_kernels.steady.census import Census, Findings, choose, record
@@ -22,7 +22,7 @@ from episweep_kernels.steady.hurwitz import STABLE, UNSTABLE
 from episweep_kernels.steady.linear import Indices, assign
 from episweep_kernels.steady.next_generation import reproduction_number
 from episweep_kernels.steady.stability import disease_free_verdict, stability
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 _LANES = 64
 _EPSILON = 2.3e-16
@@ -99,7 +99,7 @@ def decide_batch(
                 record(here, form.laws, census.states[first], census.states[second], findings.settled[run])
 
 
-@lanewise
+@allocating
 def _find_coefficients(tables: Tables, constants: Floats, first: int, block: Floats, out: Floats) -> None:
     """For the runs from `first`, side by side. `constants` has a column per run."""
     for i in range(len(constants)):

@@ -3,7 +3,7 @@
 import math
 
 from episweep_kernels.jit import compiled
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 # The rows of a polynomial's table. GROSS is each coefficient as it would be if none of its terms cancelled.
 NET, GROSS, ROOTS, ERRORS, _DERIVED, _DERIVED_GROSS, _TURNS = range(7)

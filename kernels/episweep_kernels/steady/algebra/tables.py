@@ -12,7 +12,8 @@ from episweep_kernels.steady.algebra.elimination import Triangulation, triangula
 from episweep_kernels.steady.algebra.polynomials import Intractable, Polynomial, Polynomials
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.linear import Indices
-from episweep_kernels.system import Floats, System
+from episweep_system.arrays import Floats
+from episweep_system.system import System
 
 
 class Tables(NamedTuple):

@@ -8,18 +8,20 @@ from functools import cached_property, partial
 import numpy as np
 import sympy as sp
 
-from episweep_kernels.cache import load
-from episweep_kernels.calculus import Numeric
-from episweep_kernels.delays.rest import resting_system
-from episweep_kernels.delays.tables import join, tabulate
-from episweep_kernels.evaluation import evaluate
-from episweep_kernels.steady.delayed.linearisation import Linearisation
+from episweep_kernels.cache import c_function
+from episweep_kernels.steady.callbacks import Infection, callback
 from episweep_kernels.steady.delayed.roots import rightmost_roots
 from episweep_kernels.steady.delayed.transforms import Complexes
+from episweep_kernels.steady.delayed.winding import count_roots
 from episweep_kernels.steady.field import LINE, MARGINS, QUERY, Delays
-from episweep_kernels.steady.source import Infection, cells_source
-from episweep_kernels.system import Floats, System
-from episweep_kernels.templating import render
+from episweep_kernels.tracing import Kernel
+from episweep_system.arrays import Floats
+from episweep_system.calculus import Numeric
+from episweep_system.delays.linearisation import Linearisation
+from episweep_system.delays.steady_state import steady_state_system
+from episweep_system.delays.tables import join, tabulate
+from episweep_system.evaluation import evaluate
+from episweep_system.system import System
 
 
 @dataclass(frozen=True)
@@ -32,9 +34,12 @@ class Lagging:
     @cached_property
     def system(self) -> System:
         """At rest, and with those parameters."""
-        resting, tables = resting_system(self.delayed), (symbol for symbol, _, _ in self.linearisation.tables)
+        resting, tables = (
+            steady_state_system(self.delayed),
+            (symbol for symbol, _, _ in self.linearisation.tables),
+        )
         parameters = (*resting.parameters, *self._derived.values(), *tables)
-        return replace(resting, parameters=parameters, rates=self._plain(resting.rates))
+        return replace(resting.with_rates(self._plain(resting.rates)), parameters=parameters)
 
     def infection(self, infection: Infection) -> Infection:
         new, rest = self._plain(infection.new_infections), self._plain(infection.transitions)
@@ -50,7 +55,7 @@ class Lagging:
         ]
         query = np.zeros(QUERY)
         query[:LINE] = self.linearisation.sizes
-        addresses = load(self._source).fill.address, load(self._counter).count.address
+        addresses = self._cells.address, c_function(count_roots).address
         return Delays(*addresses, np.zeros(len(self.linearisation.cells)), query, cells), np.column_stack(
             [parameters, *more]
         )
@@ -64,7 +69,7 @@ class Lagging:
     ) -> Iterator[Callable[..., Floats]]:
         """For each run in turn, a function from LINE and MARGINS to the answered `Delays.query`."""
         delays, parameters = self.prepare(parameters)
-        fill, count = load(self._source).fill.ctypes, load(self._counter).count.ctypes
+        count = c_function(count_roots).ctypes
 
         def ask(arguments: list[object], line: float, margins: float = 0.0) -> Floats:
             delays.query[[LINE, MARGINS]] = line, margins
@@ -72,7 +77,7 @@ class Lagging:
             return delays.query
 
         for run, state, laws in zip(parameters, states, weights, strict=True):
-            fill(*map(_pointer, (state, run, delays.cells)))
+            self._cells(np.ascontiguousarray(state), np.ascontiguousarray(run), delays.cells)
             yield partial(ask, list(map(_pointer, (delays.query, delays.cells, laws, delays.tables))))
 
     def _plain(self, expressions: tuple[sp.Expr, ...]) -> tuple[sp.Expr, ...]:
@@ -80,16 +85,12 @@ class Lagging:
 
     @cached_property
     def _derived(self) -> dict[sp.Expr, sp.Symbol]:
-        found = sp.Tuple(*resting_system(self.delayed).rates, *self.linearisation.cells).atoms(Numeric)
+        found = sp.Tuple(*steady_state_system(self.delayed).rates, *self.linearisation.cells).atoms(Numeric)
         return {e: sp.Symbol(f"derived {k}", real=True) for k, e in enumerate(sp.ordered(found))}
 
     @cached_property
-    def _source(self) -> str:
-        return cells_source(self.system, self._plain(self.linearisation.cells))
-
-    @cached_property
-    def _counter(self) -> str:
-        return render("winding")
+    def _cells(self) -> Kernel:
+        return callback(self.system, self._plain(self.linearisation.cells))
 
 
 def _pointer(array: Floats) -> object:

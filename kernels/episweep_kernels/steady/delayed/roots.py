@@ -7,7 +7,7 @@ import numpy as np
 
 from episweep_kernels.steady.delayed.transforms import Complexes
 from episweep_kernels.steady.field import BRANCH_CUT, COUNT, FREQUENCY, MARGIN, UNIT
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _DOUBLINGS = 60
 

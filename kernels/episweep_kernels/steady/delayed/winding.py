@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import carray
 
-from episweep_kernels.delays.tables import TYPICAL
 from episweep_kernels.jit import allocating, compiled, spliced
-from episweep_kernels.steady.delayed.linearisation import DELAY, LOSS, PART, SCALE, SHAPE, TABLE
 from episweep_kernels.steady.delayed.transforms import Complexes, transform
 from episweep_kernels.steady.field import (
     BRANCH_CUT,
@@ -26,7 +24,9 @@ from episweep_kernels.steady.field import (
     QUERY,
     UNIT,
 )
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
+from episweep_system.delays.linearisation import DELAY, LOSS, PART, SCALE, SHAPE, TABLE
+from episweep_system.delays.tables import TYPICAL
 
 _MOST_POINTS = 200_000
 _STRONGEST = 1e10  # So far to the left that a delay magnifies by more, rounding would feign roots.

@@ -21,7 +21,7 @@ from episweep_kernels.steady.search.disease_free import (
 from episweep_kernels.steady.search.endemic import follow_branches, judge, relax_outbreaks
 from episweep_kernels.steady.search.faces import explore
 from episweep_kernels.steady.stability import disease_free_verdict
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 
 class Search(NamedTuple):

@@ -26,7 +26,7 @@ from episweep_kernels.steady.field import (
 )
 from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
 from episweep_kernels.steady.next_generation import early_mix
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 # Shares of the population. The later ones are for a gain that still falls towards no infection, as it
 # does for I^p with p < 1: its root can lie arbitrarily low.

@@ -10,7 +10,7 @@ from episweep_kernels.steady.field import INFECTED, TALLY, Field, evaluate_limit
 from episweep_kernels.steady.hurwitz import UNDECIDED, UNSTABLE
 from episweep_kernels.steady.search.relaxation import relax
 from episweep_kernels.steady.stability import stability
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 
 @allocating

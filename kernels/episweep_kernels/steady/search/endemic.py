@@ -11,7 +11,7 @@ from episweep_kernels.steady.search.branch import follow
 from episweep_kernels.steady.search.faces import spread
 from episweep_kernels.steady.search.relaxation import relax
 from episweep_kernels.steady.stability import stability
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 
 @spliced

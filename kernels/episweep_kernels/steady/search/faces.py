@@ -13,7 +13,7 @@ from episweep_kernels.steady.census import Census, enter
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import INFECTED, SIGNED, TALLY, Field, evaluate, term
 from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
-from episweep_kernels.system import Flags, Floats
+from episweep_system.arrays import Flags, Floats
 
 _ITERATIONS = 80
 _NUDGE = 1e-7

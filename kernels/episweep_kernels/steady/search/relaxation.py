@@ -12,7 +12,7 @@ from episweep_kernels.jit import allocating
 from episweep_kernels.steady.conservation import Laws
 from episweep_kernels.steady.field import SIGNED, Field, evaluate, term
 from episweep_kernels.steady.linear import assign, dot, factor, largest, solve
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _ATTEMPTS = 300
 

@@ -8,7 +8,7 @@ import numpy as np
 from episweep.analysis.sensitivity.methods import Method
 from episweep.analysis.sensitivity.sample import Sample
 from episweep.errors import InputError
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 SUBSAMPLES = (0.125, 0.25, 0.5, 1.0)

@@ -11,7 +11,7 @@ from episweep.analysis.sensitivity.sample import Sample
 from episweep.design.design import RUN
 from episweep.engine.slabs import slabs
 from episweep.errors import InputError, listing
-from episweep_kernels.system import Flags
+from episweep_system.arrays import Flags
 
 
 def check_complete(output: xr.DataArray, sample: Sample, method: Method, may_drop: bool) -> None:

@@ -7,7 +7,7 @@ from episweep import checks
 from episweep.analysis.sensitivity import ranks, salib, sobol
 from episweep.analysis.sensitivity.sample import Sample
 from episweep.errors import InputError, listing
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from scipy.special import stdtr, stdtrit
 
 from episweep.analysis.sensitivity.sample import CONFIDENCE, RESAMPLES, Sample, Z
 from episweep.errors import InputError
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _SLIDES = 10
 

@@ -14,7 +14,7 @@ from episweep.analysis.sensitivity.sample import RESAMPLES, Sample
 from episweep.analysis.sensitivity.sobol import noise_floor
 from episweep.design.sampling import problem
 from episweep.errors import InputError
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _FEWEST_FOR_DELTA = 120  # runs: it needs ten to each of its ten classes
 _globals = threading.Lock()

@@ -15,7 +15,7 @@ from episweep.design.design import RUN, summarise
 from episweep.design.saltelli import takes_from_b
 from episweep.design.sampling import fingerprint, problem
 from episweep.errors import InputError
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _AT_ONCE = 2**15  # blocks
 RESAMPLES, CONFIDENCE = 100, 0.95

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from episweep.analysis.sensitivity.sample import RESAMPLES, Sample, Z
-from episweep_kernels.system import Floats
+from episweep_system.arrays import Floats
 
 _AT_ONCE = 2048  # blocks
 

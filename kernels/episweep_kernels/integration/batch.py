@@ -1,0 +1,53 @@
+"""What an integration kernel is given in each call."""
+
+from episweep_kernels.tracing import Address, Arguments, Count, Number
+
+# Besides a `Status`, a lane may be in one of these conditions:
+IDLE, RUNNING = -2, -1
+STIFF = 100
+"""The run is to be done again by the stiff method."""
+HISTORY_FULL = 101
+"""The run is to be done again with more room for its past."""
+
+TIMES_AT_ONCE = 4
+"""How many times one lane interpolates side by side. The saved times are padded with as many infinities."""
+
+
+class Batch(Arguments):
+    runs = Count()
+    admitted = Count()
+    """How many of the runs have been given a lane."""
+    parameters = Address()
+    """With a column for each run, as `initial` has."""
+    initial = Address()
+    outputs = Address()
+    """The addresses of the arrays for `Watch.outputs`."""
+    status = Address()
+    """A byte for each run."""
+    failure = Address()
+    """Room for the last `Failure`."""
+
+    times = Address()
+    columns = Count()
+    """How many `times` there are."""
+    start = Number()
+    first = Number()
+    """The first of the `times`. What lies between the `start` and this is a burn-in."""
+    end = Number()
+
+    first_step = Number()
+    longest_step = Number()
+    """Or the step, if it is fixed."""
+    rtol = Number()
+    atol = Number()
+    max_steps = Number()
+    stiffness_limit = Number()
+    """A run is stiff if stability limits more than this fraction of its steps…"""
+    stiff_cost = Number()
+    """…and it needs more than this many of them to reach the end."""
+
+    tables = Address()
+    """Those of the distributed delays."""
+    history = Address()
+    records = Count()
+    """How many steps the `history` has room for in each lane: a power of 2."""

@@ -1,0 +1,198 @@
+"""The main loop of an integration kernel. Each lane takes the next run as soon as its own has ended."""
+
+import math
+
+from episweep_kernels.integration.batch import IDLE, RUNNING, STIFF, Batch
+from episweep_kernels.integration.failures import Failures
+from episweep_kernels.integration.method import Method
+from episweep_kernels.integration.observers import Peaks, SavedTimes, observers_for
+from episweep_kernels.integration.rk4 import FixedRK4, classical_step
+from episweep_kernels.integration.step import EPSILON
+from episweep_kernels.status import Status
+from episweep_kernels.tracing import (
+    Index,
+    Mask,
+    Pointer,
+    Row,
+    State,
+    Variable,
+    Vector,
+    anywhere,
+    barrier,
+    elementwise,
+    for_each_lane,
+    loop,
+    repeat_while,
+    smaller,
+    subroutine,
+    vector,
+    when,
+    where,
+)
+from episweep_kernels.tracing.elementary import floor
+
+_LEAST_STIFF_STEP = 500 * EPSILON  # of the time. Shorter steps than this are the sign of a blow-up.
+# Of fixed steps: often enough for a tolerance, and too seldom to cost time. It is a power of 2.
+_CHECK_EVERY = 64
+
+
+class Driver:
+    """Each lane has its own time and its own step."""
+
+    _steps = Row()
+    """How many the run has tried."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.step, self.batch = method, method.step, Batch()
+        self.observers = observers_for(method)
+        self.failures = Failures(method.problem, method.step, method.control)
+        self._switches = method.constants.declare(method.problem.switches)
+
+    def integrate(self) -> None:
+        self.step.status = IDLE
+        for_each_lane(~self.step.is_running, self._handle_stop)
+        with repeat_while(lambda: anywhere(self.step.is_running)):
+            for_each_lane(self.advance(), self._handle_stop)
+
+    def advance(self) -> Mask:
+        """Take a step, and return the lanes that cannot take an ordinary one after it."""
+        step, batch, method = self.step, self.batch, self.method
+        method.attempt()
+        barrier()
+        self.conclude()
+        method.propose()
+        self._steps = steps = self._steps + 1
+        steps_left = smaller(batch.stiff_cost, batch.max_steps - steps)
+        is_stiff = (step.stiffness > batch.stiffness_limit) & (batch.end - step.t > steps_left * step.h)
+        is_stiff &= step.h > _LEAST_STIFF_STEP * abs(step.t)
+        stops = (step.t >= step.stop) | ~method.control.can_step() | (steps > batch.max_steps) | is_stiff
+        return step.is_running & stops | (step.status >= 0)
+
+    def conclude(self) -> None:
+        """After an attempt: fail the runs whose step went wrong, observe the others, and move on."""
+        self.failures.check_step()
+        if self.method.history:
+            self.method.history.record(self.step.is_accepted)
+        accepted = self.step.is_accepted
+        for observer in self.observers:
+            observer.observe(accepted)
+        self.step.advance(accepted)
+
+    def _handle_stop(self) -> None:
+        """For one lane: end its run and admit the next, or take it past a switch."""
+        step, batch = self.step, self.batch
+        with when(step.is_running):
+            step.status = status = self._reason_to_stop()
+            with when(status > 0, rarely=True):
+                self.failures.note()
+        with when(step.status >= 0):
+            self._end_run()
+        is_new = step.status.equals(IDLE) & (batch.admitted < batch.runs)
+        with when(is_new):
+            self._admit()
+        with when(step.is_running):
+            self._restart()
+        if self.method.history:
+            with when(is_new):
+                self.method.history.begin()
+
+    def _reason_to_stop(self) -> Vector:
+        step = self.step
+        status = where(self.method.control.can_step(), STIFF, Status.BLEW_UP)
+        status = where(step.t >= step.stop, RUNNING, status)
+        status = where(self._steps > self.batch.max_steps, Status.TOO_MANY_STEPS, status)
+        return where(step.t >= self.batch.end, Status.OK, status)
+
+    def _end_run(self) -> None:
+        step = self.step
+        self.batch.status.set_byte(step.run, step.status.to_index())
+        with when(step.status.equals(Status.OK)):
+            for observer in self.observers:
+                observer.finish()
+        with when(step.status > 0, rarely=True):
+            for observer in self.observers:
+                observer.abandon()
+        step.status = IDLE
+
+    def _admit(self) -> None:
+        step, batch, given = self.step, self.batch, self.method.problem.given
+        step.run = batch.admitted
+        batch.admitted += 1
+        y = step.states.start
+        y.part(0, given).assign(self._column(batch.initial, given))
+        y.part(given, y.size - given).assign(0.0)
+        step.begin(batch.start)
+        self._steps = 0.0
+        for observer in self.observers:
+            observer.begin()
+
+    def _restart(self) -> None:
+        """Set one lane going, at its start or after a switch."""
+        step, batch, method = self.step, self.batch, self.method
+        parameters = self._column(batch.parameters, len(method.problem.history.system.parameters))
+        method.constants.update(parameter=parameters, clock=step.t, start=batch.start, first=batch.first)
+        end = where(method.problem.has_burn_in and step.t < batch.first, batch.first, batch.end)
+        stop = elementwise(lambda time: where(time > step.t, time, math.inf), self._switches).smallest(end)
+        step.stop = method.history.next_return(stop) if method.history else stop
+        method.restart()
+
+    def _column(self, table: Pointer, rows: int) -> State:
+        """That of one lane's run."""
+        first, runs = table + self.step.run, self.batch.runs
+        return State(rows, lambda i: first[i * runs])
+
+
+class Lockstep(Driver):
+    """With fixed steps and no switches, all lanes share the time. Most steps then need no polynomial."""
+
+    method: FixedRK4
+
+    def advance(self) -> Mask:
+        """Take all lanes from the start to the end. The last step is cut to fit."""
+        step, batch, dt = self.step, self.batch, self.batch.longest_step
+        count = (-floor((batch.start - batch.end) / dt * (1 - 4 * EPSILON))).to_index()
+        saves = any(isinstance(observer, SavedTimes) for observer in self.observers)
+        peaks = any(isinstance(observer, Peaks) for observer in self.observers)
+        column = Variable(count * 0)
+        for k in loop(0, count):
+            t, is_last = batch.start + vector(k) * dt, k.equals(count - 1)
+            t_end = where(is_last, batch.end, smaller(batch.start + vector(k + 1) * dt, batch.end))
+            if peaks:
+                self._observed_step(t, t_end)
+                continue
+            is_observed = batch.times[column.value] <= t_end
+            if saves:
+                with when(is_observed):
+                    self._observed_step(t, t_end)
+                    with repeat_while(lambda: batch.times[column.value] <= t_end):  # noqa: B023
+                        column.value += 1
+            with when(~is_observed if saves else k >= 0):
+                self._plain_step(k, t, where(is_last, batch.end - t, dt), is_last)
+        step.t = batch.end
+        return step.status >= RUNNING
+
+    @subroutine
+    def _observed_step(self, t: Vector, t_end: Vector) -> None:
+        step = self.step
+        step.t, step.t_end, step.h, step.error_norm = t, t_end, t_end - t, 0.0
+        self.method.refresh()
+        self.method.take_step()
+        self.conclude()
+
+    def _plain_step(self, k: Index, t: Vector, h: Vector, is_last: Mask) -> None:
+        step, y = self.step, self.step.states.start
+
+        def rates(fraction: float, state: State) -> State:
+            return self.method.rates(t + fraction * h, state=state)[0]
+
+        barrier()
+        y.assign(y + classical_step(rates, y, h, rates(0, y))[0].keep())
+        is_negative = anywhere(y.take(self.method.problem.compartments).smallest(0.0) < 0)
+        is_regular = (k & (_CHECK_EVERY - 1)).equals(0) | is_last
+        with when(is_negative | is_regular, rarely=True):
+            step.t = step.t_end = t + h
+            step.error_norm = 0.0
+            step.states.end.assign(y)
+            self.failures.check_step()
+            with when(is_regular):
+                step.note_largest()

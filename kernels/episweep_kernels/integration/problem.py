@@ -1,0 +1,138 @@
+"""What a kernel integrates: a system's rates and the outputs that are watched, as the nodes of one graph."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import sympy as sp
+
+from episweep_system.delays.history import START, WithHistory, with_history
+from episweep_system.delays.terms import Delayed, Exponential
+from episweep_system.graph import ZERO, Graph, Node, Varies
+from episweep_system.lowering import Lowering
+from episweep_system.system import TIME, System
+
+Output = tuple[str, sp.Symbol]
+"""One of "saved", "final", "integral", "peak" and "peak_time", and a state or a definition."""
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The states and definitions to observe along each run."""
+
+    saved: tuple[sp.Symbol, ...] = ()
+    finals: tuple[sp.Symbol, ...] = ()
+    integrals: tuple[sp.Symbol, ...] = ()
+    peaks: tuple[sp.Symbol, ...] = ()
+
+    def outputs(self) -> Iterator[Output]:
+        """In the order in which a kernel writes them."""
+        kinds = {"saved": self.saved, "final": self.finals, "integral": self.integrals}
+        for kind, names in (kinds | {"peak": self.peaks, "peak_time": self.peaks}).items():
+            yield from ((kind, name) for name in names)
+
+
+class Delay(NamedTuple):
+    """Some of the past values, which are all read at one time."""
+
+    length: Node
+    table: Node | None
+    """Where a distributed delay has its table."""
+    sources: dict[int, int]
+    """The state behind each of its past values."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The states are the model's own, then the hidden ones of delays, then the accumulators of outputs."""
+
+    history: WithHistory
+    graph: Graph
+    time: Node
+    states: list[Node]
+    rates: list[Node]
+    given: int
+    """How many of the states have an initial value. The others start at 0."""
+    compartments: list[int]
+    """The states that must not be negative."""
+    drained: list[int]
+    """Those with a delayed term, whose level is the difference of two flows and keeps the errors of both."""
+    past: list[Node]
+    delays: list[Delay]
+    switches: list[Node]
+    """The times at which a rate jumps."""
+    has_burn_in: bool
+    saved: list[Node]
+    finals: list[Node]
+    """With the integrals after them."""
+    peaks: list[Node]
+    corner: sp.Expr | None
+    """A min or max that may switch in the course of a step."""
+
+    def for_tracing(self) -> "Problem":
+        """A kernel adds nodes to the graph. No other may see them, or its rounding would depend on them."""
+        return replace(self, graph=self.graph.copy())
+
+
+@lru_cache(maxsize=64)
+def lower_problem(system: System, watch: Watch, has_burn_in: bool) -> Problem:
+    history = with_history(system.keeping(name for _, name in watch.outputs()))
+    full, graph = history.system, Graph()
+    # Switches read the clock in place of the time. It stands still between them, so they are constants.
+    start, first, clock = (graph.inputs(kind, 1, Varies.BY_RUN)[0] for kind in ("start", "first", "clock"))
+    parameters = graph.inputs("parameter", len(full.parameters), Varies.BY_RUN)
+    (time,), states = graph.inputs("time", 1), graph.inputs("state", len(full.states))
+    past = graph.inputs("past", len(history.past))
+    symbols = (START, *full.parameters, TIME, *full.states, *(symbol for symbol, _ in history.past))
+    inputs = dict(zip(symbols, [start, *parameters, time, *states, *past], strict=True))
+    compartments = set(full.states) - full.signed
+    compartments |= {symbol for symbol, value in history.past if value.state in compartments}
+    lower = Lowering(graph, inputs, full.definitions, full.equations, frozenset(compartments), {TIME: clock})
+
+    # An integral is one more state, so error control covers it. A definition whose peak is wanted is
+    # integrated too: only then do the steps resolve it where it moves faster than the states.
+    accumulated = list(map(lower, watch.integrals))
+    accumulated += [node for node in map(lower, watch.peaks) if node not in states + accumulated]
+    if has_burn_in:
+        accumulated = [graph.apply("select", graph.subtract(clock, first), x, ZERO) for x in accumulated]
+    rates = [*map(lower, full.equations), *accumulated]
+    states = graph.inputs("state", len(rates))
+
+    delays: dict[tuple[Node, Node | None], dict[int, int]] = defaultdict(dict)
+    for i, (_, (state, delay, table)) in enumerate(history.past):
+        delays[lower(delay), None if table is None else lower(table)][i] = full.states.index(state)
+    # At a switch, a value that is saved is the one after it. So it reads the time itself.
+    exact = lower
+    if any(graph[node].kind == "step" for node in graph.reachable(map(lower, watch.saved + watch.finals))):
+        exact = Lowering(graph, inputs, full.definitions, full.equations, frozenset(compartments))
+    needed = graph.reachable(rates)
+    steps = [graph[node].operands for node in needed if graph[node].kind == "step"]
+    corners = [node for node in needed if node in lower.corners and graph.varies[node] == Varies.IN_TIME]
+    return Problem(
+        history=history,
+        graph=graph,
+        time=time,
+        states=states,
+        rates=rates,
+        given=len(system.states),
+        compartments=[i for i, state in enumerate(full.states) if state in compartments],
+        drained=[i for i, rate in enumerate(system.rates if past else ()) if rate.has(Delayed)],
+        past=past,
+        delays=[Delay(*key, sources) for key, sources in delays.items()],
+        switches=[switch for reads, switch in steps if reads == clock],
+        has_burn_in=has_burn_in,
+        saved=list(map(exact, watch.saved)),
+        finals=[*map(exact, watch.finals), *states[len(full.states) :][: len(watch.integrals)]],
+        peaks=list(map(lower, watch.peaks)),
+        corner=full.write_out(lower.corners[corners[0]]) if corners else None,
+    )
+
+
+def taylor_obstacle(system: System, watch: Watch, has_burn_in: bool) -> sp.Expr | None:
+    """A term that has no Taylor series, if there is one."""
+    problem = lower_problem(system, watch, has_burn_in)
+    if problem.past:
+        return next(term for term in problem.history.terms if not isinstance(term.wait, Exponential))
+    return problem.corner

@@ -1,0 +1,172 @@
+"""Traces a model's programs: its rates, its outputs, and whatever else was lowered from its equations."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Protocol
+
+from episweep_kernels.tracing import (
+    Position,
+    Real,
+    Rows,
+    State,
+    Vector,
+    current_width,
+    each,
+    elementary,
+    larger,
+    lookup,
+    maximum,
+    minimum,
+    subroutine,
+    vector,
+    where,
+)
+from episweep_system.graph import Graph, Node
+from episweep_system.program import Operand, Program, Statement, arrange
+
+_MOST_INLINED = 100  # the cost of a function that is traced anew at each call
+
+_OPERATIONS: dict[str, Callable[..., Vector]] = {
+    "product": lambda a, b: a * b,
+    "quotient": lambda a, b: a / vector(b),
+    "power": elementary.power,
+    "exp": elementary.exp,
+    "log": elementary.log,
+    "sin": elementary.sin,
+    "cos": elementary.cos,
+    "tanh": elementary.tanh,
+    "abs": abs,
+    "max": maximum,
+    "min": minimum,
+    "select": lambda test, a, b: where(test >= 0, a, b),
+    "step": lambda time, switch: where(time >= switch, 1.0, 0.0),
+    "compartment": lambda x: larger(0.0, x),
+    "copy": lambda x: x,
+}
+
+
+class Values(Protocol):
+    """A program's slots: a dictionary of registers, or rows of the workspace."""
+
+    def __getitem__(self, slot: Position, /) -> Vector: ...
+    def __setitem__(self, slot: Position, value: Vector, /) -> None: ...
+
+
+def compute(kind: str, operands: Sequence[Real], signs: Sequence[int] = ()) -> Vector:
+    """Trace one operation of a graph."""
+    if not signs:
+        return _OPERATIONS[kind](vector(operands[0]), *operands[1:])
+    terms = [(sign, c * x) for sign, c, x in zip(signs, operands[::2], operands[1::2], strict=True)]
+    result: Real = 0.0
+    # What needs no multiplication comes first, so that each product is fused with its addition.
+    for k in sorted(range(len(terms)), key=lambda k: _is_product(*operands[2 * k : 2 * k + 2])):
+        sign, term = terms[k]
+        result = result + term if sign > 0 else result - term
+    return vector(result)
+
+
+def indices(statement: Statement) -> Iterator[Position]:
+    """Those of a statement's range, which stays a loop."""
+    return each(0, len(statement.targets), most=1)
+
+
+def read(operand: Operand, i: Position, values: Values, constants: State | None = None) -> Real:
+    entry = lookup(operand.entries, i)
+    if operand.place == "number":
+        return entry
+    return constants[entry] if constants and operand.place == "constant" else values[entry]
+
+
+def load_inputs(program: Program, values: Values, inputs: Mapping[str, State | Vector]) -> None:
+    for statement in program.statements:
+        if not statement.operands:
+            source = inputs[statement.kind]
+            for i in each(0, len(statement.targets)):
+                index = lookup(statement.indices, i)
+                values[lookup(statement.targets, i)] = source[index] if isinstance(source, State) else source
+
+
+def execute(program: Program, values: Values, constants: State | None = None) -> None:
+    """Trace all but the inputs."""
+    for statement in program.statements:
+        for i in indices(statement) if statement.operands else ():
+            operands = [read(operand, i, values, constants) for operand in statement.operands]
+            values[lookup(statement.targets, i)] = compute(statement.kind, operands, statement.signs)
+
+
+class Constants:
+    """The parts of a model that change only from run to run, or at a switch. Each lane stores its own.
+
+    Every function must be declared before any is traced, for only then is their number known.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.slots = graph, dict[Node, int]()
+
+    def declare(self, nodes: Sequence[Node]) -> State:
+        """These nodes' values."""
+        slots = [self.slots.setdefault(node, len(self.slots)) for node in nodes]
+        return State(len(slots), lambda i: self.rows[lookup(slots, i)])
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(len(self.slots))
+
+    def update(self, **inputs: State | Vector) -> None:
+        """Compute them for one lane."""
+        program = arrange(self.graph, list(self.slots))
+        values: Values = Rows(program.slots, 1) if program.has_ranges else Registers()
+        load_inputs(program, values, inputs)
+        execute(program, values)
+        for i in each(0, self.rows.size, most=1 if program.has_ranges else self.rows.size):
+            self.rows[i] = values[lookup(program.outputs, i)]
+
+
+class Function:
+    """Some groups of nodes, as a function of the time and of further inputs such as `state`."""
+
+    def __init__(self, constants: Constants, *groups: Sequence[Node]) -> None:
+        self._constants, self._scratch = constants, dict[int, Rows]()
+        self._program = arrange(
+            constants.graph, [node for group in groups for node in group], constants.slots
+        )
+        slots = iter(self._program.outputs)
+        self._groups = [[next(slots) for _ in group] for group in groups]
+
+    def __call__(self, time: Vector, **inputs: State) -> list[State]:
+        """The values of each group. With several times side by side, they are that wide."""
+        program, sources = self._program, dict[str, State | Vector](inputs, time=time)
+        if program.cost <= _MOST_INLINED:
+            load_inputs(program, registers := Registers(), sources)
+            execute(program, registers, self._constants.rows)
+            return [State.of([registers[slot] for slot in group]) for group in self._groups]
+        if (width := max(time.width, current_width())) not in self._scratch:
+            self._scratch[width] = Rows(program.slots, width)
+        load_inputs(program, self._scratch[width], sources)
+        self._execute(width)
+        return [self._scratch[width].take(group).keep(width) for group in self._groups]
+
+    @subroutine
+    def _execute(self, width: int) -> None:
+        program, rows = self._program, self._scratch[width]
+        if program.has_ranges:
+            execute(program, rows, self._constants.rows)
+            return
+        execute(program, registers := Registers(rows), self._constants.rows)
+        for slot in program.outputs:
+            rows[slot] = registers[slot]
+
+
+class Registers(dict[Position, Vector]):
+    """What has not been computed here is an input, which is in `rows`."""
+
+    def __init__(self, rows: State | None = None) -> None:
+        self._rows = rows
+
+    def __missing__(self, slot: Position) -> Vector:
+        assert self._rows is not None
+        return self.setdefault(slot, self._rows[slot])
+
+
+def _is_product(coefficient: Real, factor: Real) -> bool:
+    return all(isinstance(x, Vector) or x != 1 for x in (coefficient, factor))

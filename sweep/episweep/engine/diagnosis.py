@@ -1,0 +1,125 @@
+"""Says why runs failed, and which outputs are undefined, in the model's own terms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy as sp
+import xarray as xr
+
+from episweep.engine.outputs import Kind
+from episweep.engine.plan import Plan, Timing
+from episweep.engine.slabs import count_codes, slabs
+from episweep.errors import listing
+from episweep.model.names import written
+from episweep.model.waits import COUNT_THEM, UNCOUNTED
+from episweep.reproduction.next_generation import fault
+from episweep.reproduction.runs import Runs
+from episweep_kernels.integration import Failure
+from episweep_kernels.status import Status
+from episweep_system.calculus import gross
+from episweep_system.delays.terms import Delayed
+from episweep_system.evaluation import evaluate
+from episweep_system.system import TIME
+
+_FAILURES = {
+    Status.BLEW_UP: "blew up or became undefined",
+    Status.NEGATIVE: "went negative (check the equations and `signed`; with dt, shorten it)",
+    Status.TOO_MANY_STEPS: 'ran out of steps (raise max_steps; if they are stiff, use method "auto")',
+    Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
+    Status.R0_UNDEFINED: "had no R0",
+    Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found or judged",
+}
+_NOT_INTEGRATED = (Status.BLEW_UP, Status.NEGATIVE, Status.TOO_MANY_STEPS)
+_VANISHED = 1e-6  # of its own terms, or of its initial value: a quantity below this has reached 0
+_UNBOUNDED = 1e6  # times the largest initial value
+
+
+def describe_failures(plan: Plan, result: xr.Dataset) -> str:
+    """A few words on the runs that failed and the outputs that are undefined; empty if there are none."""
+    return " ".join([*_failed_runs(plan, result["status"].variable), *_undefined_outputs(plan, result)])
+
+
+def _failed_runs(plan: Plan, status: xr.Variable) -> Iterator[str]:
+    counts = count_codes(status, len(Status))
+    if counts[Status.OK] == status.size:
+        return
+    causes = "; ".join(f"{counts[kind]:,} {words}" for kind, words in _FAILURES.items() if counts[kind])
+    yield f"{status.size - counts[Status.OK]:,} of {status.size:,} runs failed: {causes}."
+    yield "What they could not compute is NaN, and `status` marks them."
+    for kind, words in ((Status.BLEW_UP, "blew up or became undefined"), (Status.NEGATIVE, "went negative")):
+        if counts[kind] and plan.timing and (cause := _cause(plan.timing, _first(plan, status, kind), kind)):
+            yield f"In the first that {words}, {cause}."
+    if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
+        yield f"With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
+    if counts[Status.R0_UNDEFINED]:
+        run = _first(plan, status, Status.R0_UNDEFINED)
+        yield f"In the first without an R0, {fault(run, run.solve(endemic=False).disease_free)}"
+
+
+def _first(plan: Plan, status: xr.Variable, kind: Status) -> Runs:
+    first = 0
+    for _, slab in slabs(status):
+        found = np.flatnonzero(slab.to_numpy() == kind)
+        first += int(found[0]) if found.size else slab.size
+        if found.size:
+            break
+    return plan.runs(first, first + 1)
+
+
+def _cause(timing: Timing, run: Runs, kind: Status) -> str:
+    """Found by doing the run again. It is empty if the run was stored, and now ends otherwise."""
+    outcome = timing.integrator(run.parameters.T, run.initial.T, timing.times, {})
+    failure, states = outcome.failure, run.model.states
+    if outcome.status[0] != kind:
+        return ""
+    if kind == Status.NEGATIVE:
+        return f"{states[failure.negative]} fell below 0 at t = {failure.time:.6g}"
+    sizes = np.nan_to_num(np.abs(failure.states[: len(states)]), nan=0.0, posinf=np.inf)
+    if sizes.max() > _UNBOUNDED * max(np.abs(run.initial).max(), 1.0):
+        return f"{states[sizes.argmax()]} grew without bound by t = {failure.time:.6g}"
+    return next(
+        _undefined_terms(timing, run, failure), f"a rate had no finite value by t = {failure.time:.6g}"
+    )
+
+
+def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[str]:
+    """The roots, logarithms and divisions whose argument has left their domain."""
+    model = run.model
+    start = timing.times[0] if timing.solver.start is None else timing.solver.start
+    first = run.at(run.initial) | {TIME.name: start}
+    last = run.at(failure.states[None, : len(model.states)]) | {TIME.name: failure.time}
+    for state, rate in zip(model.states, model.system.rates, strict=True):
+        for term in sp.ordered(rate.atoms(sp.Pow, sp.log)):
+            is_whole = term.is_Pow and term.exp.is_Integer
+            if term.has(Delayed) or (is_whole and term.exp > 0):
+                continue
+            argument = term.args[0]
+            value, initial = (float(np.ravel(evaluate(argument, at))[0]) for at in (last, first))
+            size = max(abs(initial), float(np.ravel(evaluate(gross(argument), last))[0]))
+            is_zero = abs(value) <= _VANISHED * size
+            if is_zero or (value < 0 and not is_whole):
+                yield (
+                    f"{written(term, model.states)} in d{state}/dt became undefined at t = "
+                    f"{failure.time:.6g}, where {written(argument, model.states)} "
+                    + ("reached 0" if is_zero else "was negative")
+                )
+
+
+def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
+    """A peak or an integral has no value if its definition ever lacks one, as D/(D + R) may at first."""
+    found, status = [], result["status"].variable
+    for output in plan.of_kind(Kind.INTEGRAL, Kind.PEAK, Kind.PEAK_TIME):
+        count = 0
+        for place, slab in (
+            slabs(result[output.name].variable) if str(output.subject) in plan.model.definitions else ()
+        ):
+            if (is_undefined := np.isnan(slab.to_numpy())).any():
+                count += int(np.sum(is_undefined & ~np.isin(status.isel(place), _NOT_INTEGRATED)))
+        if count:
+            found.append(f"{output.name} in {count:,} of {status.size:,} runs")
+    if found:
+        yield (
+            f"Some outputs are undefined, and so NaN: {listing(found)}. At some time their definition has no "
+            "finite value, as where it divides by a state that is 0. The other outputs are not affected. "
+            "If that happens only at the start, begin the `times` a little later, and give the start as `start`."
+        )

@@ -1,0 +1,52 @@
+"""The `Model` that users hold, and how to load one. Bundled models take the same path as a user's."""
+
+import os
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import sympy as sp
+
+from episweep.errors import InputError
+from episweep.files.documents import parse_toml, read_document
+from episweep.model.files import check_keys, find_model
+from episweep.model.specification import Specification
+
+
+class Model(Specification):
+    """A compartmental model. The arguments are the keys of a model file.
+
+    >>> Model("dS/dt = -beta*S*I\\ndI/dt = beta*S*I - gamma*I",
+    ...       parameters={"beta": 0.3, "gamma": "1/10"}, initial={"S": 0.99, "I": 0.01}, infected=["I"])
+    """
+
+    def r0(self) -> sp.Expr:
+        """R0 as a formula in the parameters, which are plain SymPy symbols.
+
+        Where there are several disease-free states, it is that of the one that is stable at the model's
+        values. Raises an `InputError` if there is no R0, or no formula for it.
+        """
+        from episweep.reproduction.formula import r0_formula  # Numba takes half a second to import.
+
+        return r0_formula(self)
+
+
+def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Model:
+    """A bundled model by its name, or a model file by its path; with a scenario's values if one is named."""
+    document = read_document(find_model(model, Path()))
+    with document.placing():
+        check_keys(document.content)
+        keys: dict[str, Any] = {"name": document.path.stem} | document.content
+        loaded = Model(**keys)
+    return loaded if scenario is None else loaded.with_scenario(scenario)
+
+
+@lru_cache(maxsize=8)
+def model_from_text(text: str) -> Model:
+    """The inverse of `Model.to_toml`."""
+    try:
+        content = parse_toml(text)
+    except ValueError as error:
+        raise InputError(f"the stored model is not valid TOML: {error}", "compute the result again") from None
+    check_keys(content)
+    return Model(**content)

@@ -1,0 +1,115 @@
+"""The disease-free state of R0, as formulas in the parameters."""
+
+from collections.abc import Iterator, Mapping, Set
+
+import numpy as np
+import sympy as sp
+
+from episweep.model.specification import Specification
+from episweep.reproduction.infection import split_infection
+from episweep_kernels.steady.algebra.elimination import triangulate
+from episweep_kernels.steady.algebra.polynomials import Intractable, Polynomials
+from episweep_kernels.steady.algebra.tables import conserved_totals
+from episweep_system.evaluation import evaluate
+
+Levels = dict[sp.Symbol, sp.Expr]
+
+_MOST_FOR_SOLVE = 16  # operations; SymPy's `solve` may never return on more
+
+
+def disease_free_formulas(
+    model: Specification, wanted: Set[sp.Symbol], values: Mapping[str, float]
+) -> Levels:
+    """For the `wanted` states, on the branch that has these `values`. Raises `Intractable` if it cannot."""
+    states = dict(zip(model.states, model.system.states, strict=True))
+    known = {states[name]: sp.S.Zero for name in model.infected}
+    known |= {states[name]: model.inputs.in_parameters(level) for name, level in model.disease_free.items()}
+    infected = [states[name] for name in model.infected]
+    rates = {
+        state: _without(rate, infected).xreplace(known)
+        for state, rate in model.resting_rates.items()
+        if state not in known
+    }
+    needed = set(wanted) - known.keys()
+    while further := {s for state in needed for s in rates[state].free_symbols & rates.keys()} - needed:
+        needed |= further
+    equations = {state: rate for state, rate in rates.items() if state in needed}
+    for levels in _solutions(equations, _start(model), values) if equations else [{}]:
+        if all(np.isclose(evaluate(e, values), values[s.name], rtol=1e-7, atol=0) for s, e in levels.items()):
+            return known | levels
+    raise Intractable
+
+
+def emptied(model: Specification, values: Mapping[str, float]) -> set[sp.Symbol]:
+    """The uninfected states that are 0 at these `values`, and that only infection can fill."""
+    infected = [state for state in model.system.states if state.name in model.infected]
+    rates = {s: _without(rate, infected) for s, rate in model.resting_rates.items()}
+    empty = {s for s, rate in rates.items() if s not in infected and rate != 0 and values[s.name] == 0}
+    while filled := {s for s in empty if rates[s].xreplace(dict.fromkeys(empty, sp.S.Zero)) != 0}:
+        empty -= filled
+    return empty
+
+
+def _without(rate: sp.Expr, infected: list[sp.Symbol]) -> sp.Expr:
+    """SymPy leaves 0^p standing."""
+    return rate.xreplace(dict.fromkeys(infected, sp.S.Zero)).replace(
+        lambda e: e.is_Pow and e.base == 0, lambda _: 0
+    )
+
+
+def _start(model: Specification) -> Levels:
+    """The initial state with its infected counted as susceptible, shared by size."""
+    names = map(model.initial_name, model.states)
+    initial = [model.inputs.in_parameters(sp.Symbol(name, real=True)) for name in names]
+    cured = list(initial)
+    for amount, origins in zip(initial, split_infection(model).origins, strict=True):
+        pool = sum(initial[j] for j in origins)
+        for j in origins:
+            cured[j] += amount * (initial[j] / pool if pool != 0 else sp.Rational(1, len(origins)))
+    return dict(zip(model.system.states, cured, strict=True))
+
+
+def _solutions(rates: Levels, start: Levels, values: Mapping[str, float]) -> Iterator[Levels]:
+    states, equations = list(rates), dict(enumerate(rates.values()))
+    try:
+        laws = conserved_totals(states, list(rates.values()), set())
+    except Intractable:  # not rational, as with Ricker's births
+        if len(states) == 1 and sp.count_ops(equations[0]) <= _MOST_FOR_SOLVE:
+            try:
+                yield from sp.solve(equations[0], states[0], dict=True, simplify=False, check=False)
+            except NotImplementedError:
+                return
+        return
+    for owner, weights in laws.items():
+        equations[owner] = weights.dot([state - start[state] for state in states])
+    ring = Polynomials(states, list(equations.values()))
+    for chain in reversed(triangulate(ring, equations).chains):  # Those with fewer zeros hold more widely.
+        levels: Levels = {}
+        for level in chain:
+            state, polynomial = states[level.state], level.polynomial
+            powers = range(polynomial.degree(level.state), -1, -1)
+            coefficients = [
+                ring.expression(polynomial.coeff_wrt(level.state, k)).xreplace(levels) for k in powers
+            ]
+            distances = {
+                root: abs(evaluate(root, values) - values[state.name]) for root in _roots(coefficients)
+            }
+            levels[state] = min(distances, key=lambda root: np.nan_to_num(distances[root], nan=np.inf))
+        yield levels
+
+
+def _roots(coefficients: list[sp.Expr]) -> list[sp.Expr]:
+    match coefficients:
+        case [a, b]:
+            return [-b / a]
+        case [a, b, c]:
+            square = sp.factor_terms(b) ** 2 - 4 * a * c
+            multiple, factors = (
+                sp.factor_list(square) if square.is_polynomial() and sp.count_ops(square) < 60 else (-1, [])
+            )
+            if multiple > 0 and all(power % 2 == 0 for _, power in factors):
+                root = sp.sqrt(multiple) * sp.Mul(*(factor ** (power // 2) for factor, power in factors))
+            else:
+                root = sp.sqrt(square)
+            return [(-b + root) / (2 * a), (-b - root) / (2 * a)]
+    return [sp.nan]

@@ -1,0 +1,151 @@
+"""R0 as a formula in the parameters. No numeric result waits on this."""
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+
+import numpy as np
+import sympy as sp
+from scipy.sparse.csgraph import connected_components
+
+from episweep.errors import InputError
+from episweep.model.specification import Specification
+from episweep.reproduction.disease_free import disease_free_formulas, emptied
+from episweep.reproduction.next_generation import next_generation, own_r0
+from episweep.reproduction.runs import Runs
+from episweep_kernels.steady.algebra.polynomials import Intractable
+from episweep_system.calculus import Select
+from episweep_system.delays.shares import in_integrals, in_shares
+from episweep_system.evaluation import evaluate
+
+_MOST_TO_FACTOR = 250  # operations; beyond this, SymPy may take minutes
+
+Values = Mapping[str, float]
+
+
+def r0_formula(model: Specification) -> sp.Expr:
+    findings = own_r0(model)
+    r0, values = findings.r0[0], Runs.of(model).at(findings.disease_free[0])
+    if np.isinf(r0):
+        return sp.oo
+    try:
+        zeros = dict.fromkeys(emptied(model, values), sp.S.Zero)  # often all it takes to cancel S/N
+        f, v = (matrix.xreplace(zeros) for matrix in matrices_without_infection(model, values))
+        # Each outflow stays whole, as papers print it: (mu + gamma), never multiplied out.
+        outflows = {rate: sp.Dummy(real=True) for rate in v.diagonal() if rate.is_Add}
+        v = sp.Matrix(*v.shape, lambda i, j: outflows.get(v[i, j], v[i, j]) if i == j else v[i, j])
+        blocks = _irreducible_blocks(f, v)
+        moving = sp.Tuple(*f, *v, *outflows).free_symbols & set(model.system.states)
+        levels = {s: in_shares(e, values) for s, e in disease_free_formulas(model, moving, values).items()}
+    except Intractable:
+        raise _no_formula(r0) from None
+    names = {name: _tidy(rate.xreplace(levels), {}, values) for rate, name in outflows.items()}
+    # Of real symbols, SymPy would take squares out from under a root as absolute values.
+    plain = {s: sp.Symbol(s.name) for s in model.system.parameters}
+    radii = [
+        _radius(k.xreplace(levels), rank, lambda e: _tidy(e, names, values).xreplace(plain))
+        for k, rank in blocks
+    ]
+    radii = radii or [sp.S.Zero]
+    if not np.isclose(max(evaluate(radius, values) for radius in radii), r0, rtol=1e-7, atol=0):
+        raise _no_formula(r0)
+    return sp.Max(*(in_integrals(radius, values) for radius in radii), evaluate=False)
+
+
+def matrices_without_infection(model: Specification, values: Values) -> tuple[sp.Matrix, sp.Matrix]:
+    """F and V in the uninfected states. `values` decide each min and max, and each power such as I^p."""
+    matrices = next_generation(model)
+    empty = dict.fromkeys(matrices.carriers, sp.S.Zero)
+
+    def at_zero(e: sp.Expr) -> sp.Expr:
+        e = e.replace(Select, lambda test, a, b: a if evaluate(test, values) >= 0 else b)
+        powers = [power for power in e.atoms(sp.Pow) if power.base.xreplace(empty) == 0]
+        exponents = set().union(*(power.exp.free_symbols for power in powers))
+        e = e.xreplace({s: sp.Rational(repr(float(values[s.name]))) for s in exponents}).xreplace(empty)
+        return in_shares(e, values)
+
+    return matrices.f.applyfunc(at_zero), matrices.v.applyfunc(at_zero)
+
+
+def _no_formula(r0: float) -> InputError:
+    return InputError(
+        f"R0 is {r0:.6g}, but has no formula that can be written down", "take its value from a sweep"
+    )
+
+
+def _irreducible_blocks(f: sp.Matrix, v: sp.Matrix) -> list[tuple[sp.Matrix, int]]:
+    """Those of FV⁻¹ that are not 0, with their ranks, which are read off at arbitrary values."""
+    entries = [i for i in range(f.rows) if any(f[i, :])]
+    if not entries:
+        return []
+    generic = np.random.default_rng(0)
+    point = {
+        s.name: generic.uniform(0.1, 0.2) + 10 * s.is_Dummy
+        for s in sp.ordered(f.free_symbols | v.free_symbols)
+    }
+    f_sample, v_sample = (np.array([[evaluate(e, point) for e in row] for row in m.tolist()]) for m in (f, v))
+    if not np.isfinite([f_sample, v_sample]).all():
+        raise Intractable
+    pattern = np.linalg.matrix_power((v_sample != 0) | np.eye(v.rows, dtype=bool), v.rows)
+    sample = (f_sample @ (np.linalg.inv(v_sample) * pattern))[np.ix_(entries, entries)]
+    count, labels = connected_components(sample != 0, connection="strong")
+    blocks = [np.flatnonzero(labels == label) for label in range(count)]
+    ranks = [np.linalg.matrix_rank(sample[np.ix_(block, block)], rtol=1e-11) for block in blocks]
+    if any(
+        r > 2 and np.count_nonzero(sample[np.ix_(b, b)]) > len(b) for b, r in zip(blocks, ranks, strict=True)
+    ):
+        raise Intractable
+    k = f[entries, :] * v.LUsolve(sp.eye(v.rows)[:, entries], iszerofunc=lambda e: e == 0)
+    return [(k[list(b), list(b)], rank) for b, rank in zip(blocks, ranks, strict=True) if rank]
+
+
+def _radius(k: sp.Matrix, rank: int, tidy: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    if rank == 1:
+        return tidy(k.trace())
+    if rank > 2:  # one cycle, through several hosts
+        return sp.root(tidy(sp.Mul(*(e for e in k if e != 0))), k.rows)
+    pairs = list(combinations(range(k.rows), 2))
+    crossings = tidy(sp.Add(*(k[i, j] * k[j, i] for i, j in pairs)))
+    own = [tidy(e) for e in k.diagonal()]
+    if not any(own):  # hosts and vectors
+        return sp.sqrt(crossings)
+    spread = (
+        (own[0] - own[1]) ** 2 if k.rows == 2 else sum(own) ** 2 - 4 * sum(own[i] * own[j] for i, j in pairs)
+    )
+    return sp.Mul(sp.S.Half, sum(own) + sp.sqrt(spread + 4 * crossings), evaluate=False)
+
+
+def _tidy(e: sp.Expr, names: Mapping[sp.Symbol, sp.Expr], values: Values) -> sp.Expr:
+    """A short form, with `names` written out. Each factor is positive: 1 - p, and not -(p - 1)."""
+    roots = {root: sp.Dummy(real=True) for root in sp.ordered(e.atoms(sp.Pow)) if not root.exp.is_Integer}
+    e, names = e.xreplace(roots), {**names, **{name: root.xreplace(names) for root, name in roots.items()}}
+    forms = [e, sp.factor_terms(e)]
+    if sp.count_ops(e) <= _MOST_TO_FACTOR and _expanded_size(sp.together(e)) <= 20 * _MOST_TO_FACTOR:
+        forms.insert(0, sp.factor(sp.together(e)))
+    tidied = []
+    for form in forms:
+        factors, sign = [], 1
+        for base, power in (factor.as_base_exp() for factor in sp.Mul.make_args(form)):
+            base = base.xreplace(names)
+            if base.is_Add and base.is_polynomial() and _expanded_size(base) <= _MOST_TO_FACTOR:
+                base = min(base, sp.expand(base), key=sp.count_ops)
+            if base.is_Add and power.is_Integer and evaluate(base, values) < 0:
+                base, sign = -base, sign * (-1) ** power
+            factors.append(base**power)
+        tidied.append(sp.Mul(sign, *factors))
+    # A single fraction is worth a few more symbols than a nest of them.
+    return min(
+        tidied, key=lambda form: sp.count_ops(form) + 4 * sum(map(_divides, sp.preorder_traversal(form)))
+    )
+
+
+def _divides(e: sp.Expr) -> bool:
+    return any(factor.is_Pow and factor.exp.is_negative for factor in e.args) and bool(e.is_Mul)
+
+
+def _expanded_size(e: sp.Expr) -> int:
+    """At most how many terms `e` has once it is multiplied out."""
+    if e.is_Add:
+        return sum(map(_expanded_size, e.args))
+    if e.is_Pow and e.exp.is_Integer:
+        return _expanded_size(e.base) ** min(abs(int(e.exp)), 20)
+    return int(sp.prod(map(_expanded_size, e.args))) if e.is_Mul else 1

@@ -1,0 +1,151 @@
+"""F and V as formulas, and what to tell a modeller whose F and V give no R0."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from episweep.errors import InputError
+from episweep.model.names import written
+from episweep.model.specification import Specification
+from episweep.reproduction.infection import check_disease_free, check_infection, split_infection
+from episweep.reproduction.runs import Runs, steady_solver
+from episweep_kernels.steady import Findings
+from episweep_system.arrays import Floats
+from episweep_system.calculus import derivative
+from episweep_system.evaluation import evaluate
+
+_TRACE = 1e-150
+
+
+@dataclass(frozen=True)
+class NextGeneration:
+    """The slopes of the new infections and of the net outflows, at any state."""
+
+    carriers: tuple[sp.Symbol, ...]
+    f: sp.Matrix
+    v: sp.Matrix
+
+
+@lru_cache(maxsize=64)
+def next_generation(model: Specification) -> NextGeneration:
+    infection, rows = split_infection(model), steady_solver(model).carriers
+    carriers = tuple(model.system.states[i] for i in rows)
+    f, rest = (
+        sp.Matrix([[derivative(rates[i], {state: sp.S.One}) for state in carriers] for i in rows])
+        for rates in (infection.new_infections, infection.transitions)
+    )
+    return NextGeneration(carriers, f, -rest)
+
+
+def value_near(e: sp.Expr, runs: Runs, states: Floats) -> Floats:
+    """At each run's state. Where that gives 0·∞, with a trace in the empty infected states."""
+    value = np.broadcast_to(evaluate(e, runs.at(states)), runs.count)
+    if not np.isnan(value).any():
+        return value
+    nudged = np.where((states == 0) & split_infection(runs.model).infected, _TRACE, states)
+    limit = evaluate(e, runs.at(nudged))
+    return np.where(np.isnan(value), np.where(np.abs(limit) < _TRACE**0.5, 0.0, limit), value)
+
+
+def own_r0(model: Specification) -> Findings:
+    """R0 and its disease-free state at the model's own values, or an `InputError` that says why not."""
+    check_infection(model)
+    check_disease_free(model, set())
+    runs = Runs.of(model)
+    findings = runs.solve(endemic=False)
+    if np.isnan(findings.disease_free).any():
+        raise InputError(
+            "no disease-free state is stable while there is no infection, so there is no R0",
+            "if the population grows without bound, give the state to take it at under [disease_free]",
+        )
+    if np.isnan(findings.r0[0]):
+        raise fault(runs, findings.disease_free)
+    return findings
+
+
+@dataclass(frozen=True)
+class _Slope:
+    """How one term of a carrier's rate responds to another carrier."""
+
+    row: int
+    column: int
+    term: sp.Expr
+    value: float
+
+
+def fault(run: Runs, state: Floats) -> InputError:
+    """Why F is negative, or V is no M-matrix, for one run at its disease-free state."""
+    infection, rows = split_infection(run.model), steady_solver(run.model).carriers
+    names = [run.model.states[i] for i in rows]
+    new, rest = (
+        list(_slopes(run, state, rates)) for rates in (infection.new_infections, infection.transitions)
+    )
+    f, v = _matrix(new, len(names)), -_matrix(rest, len(names))
+
+    def place(slope: _Slope) -> str:
+        return f"the term {written(slope.term, run.model.states)} in d{names[slope.row]}/dt"
+
+    def declaration(moved: list[_Slope], sign: int) -> str:
+        rates = [infection.new_infections[i] for i in rows]
+        for row, term in {(slope.row, slope.term) for slope in moved}:
+            rates[row] += sign * term
+        pairs = (
+            f'{name} = "{written(rate, run.model.states)}"'
+            for name, rate in zip(names, rates, strict=True)
+            if rate != 0
+        )
+        return f"new_infections = {{ {', '.join(pairs)} }}"
+
+    if undefined := [slope for slope in new + rest if np.isnan(slope.value)]:
+        return InputError(
+            f"{place(undefined[0])} has no slope at the disease-free state", "check its divisors"
+        )
+    if negative := [slope for slope in new if slope.value < 0 and f[slope.row, slope.column] < 0]:
+        return InputError(
+            f"F is negative, so there is no R0: {place(negative[0])} counts as new infection, but is a loss",
+            f"leave it out, as in {declaration(negative, -1)}",
+        )
+    if crossed := [s for s in rest if s.value < 0 and s.row != s.column and v[s.row, s.column] > 0]:
+        return InputError(
+            f"V is no M-matrix, so there is no R0: {place(crossed[0])} is a loss that grows with "
+            f"{names[crossed[0].column]}",
+            f"if it offsets new infections, count it among them, as in {declaration(crossed, 1)}",
+        )
+    # Transfers cancel within a column. Where they do not, a term makes infected out of nothing.
+    excess = -v.sum(axis=0) > 1e-12 * np.abs(v).sum(axis=0)
+    if gains := [slope for slope in rest if slope.value > 0 and excess[slope.column]]:
+        mending = [slope for slope in gains if _is_m_matrix(v + _matrix([slope], len(names)))]
+        culprits = sorted(mending, key=lambda slope: slope.row != slope.column)[:1] or gains
+        return InputError(
+            f"V is no M-matrix, so there is no R0: through {place(culprits[0])}, the infected multiply "
+            "without any new infection",
+            f"count it as new infection, as in {declaration(culprits, 1)}",
+        )
+    return InputError(
+        "V is singular, so R0 is infinite: some of the infected never leave the infected states",
+        "add their recovery or death, or leave a state that is no longer infected out of `infected`",
+    )
+
+
+def _slopes(run: Runs, state: Floats, rates: tuple[sp.Expr, ...]) -> Iterator[_Slope]:
+    carriers = steady_solver(run.model).carriers
+    for row, i in enumerate(carriers):
+        for term in sp.Add.make_args(rates[i]):
+            for column, j in enumerate(carriers):
+                slope = derivative(term, {run.model.system.states[j]: sp.S.One})
+                if slope != 0:
+                    yield _Slope(row, column, term, float(value_near(slope, run, state)[0]))
+
+
+def _matrix(slopes: list[_Slope], size: int) -> Floats:
+    matrix = np.zeros((size, size))
+    for slope in slopes:
+        matrix[slope.row, slope.column] += slope.value
+    return matrix
+
+
+def _is_m_matrix(v: Floats) -> bool:
+    return bool(np.isfinite(v).all() and np.linalg.eigvals(v).real.min() > 0)
