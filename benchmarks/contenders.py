@@ -5,6 +5,7 @@ returns the states as [state][run, time]; only that function is timed.
 """
 
 import tempfile
+from collections import defaultdict
 from functools import cache, partial
 
 import diffrax
@@ -12,7 +13,6 @@ import heyoka
 import jax
 import numpy as np
 import sympy as sp
-from episweep_kernels.lowering import Constants
 from scipy.integrate import odeint, solve_ivp
 
 import episweep as es
@@ -56,15 +56,29 @@ def episweep(case, method="auto"):
     ]
 
 
+def hoisted(e, parameters, constants):
+    """With like terms collected, and each part in the parameters alone replaced by a symbol in `constants`."""
+    if e.is_number or (e.is_Symbol and e not in parameters):
+        return e
+    if e.free_symbols <= parameters:
+        return constants.setdefault(e, sp.Symbol(f"c{len(constants)}", real=True))
+    inner = partial(hoisted, parameters=parameters, constants=constants)
+    if not (e.is_Add or e.is_Mul):
+        return e.func(*map(inner, e.args))
+    like = defaultdict(list)
+    for term in sp.Add.make_args(e):
+        fixed, moving = sp.sift(sp.Mul.make_args(term), lambda f: f.free_symbols <= parameters, binary=True)
+        like[tuple(moving)].append(sp.Mul(*fixed))
+    return sp.Add(*(sp.Mul(inner(sp.Add(*parts)), *map(inner, moving)) for moving, parts in like.items()))
+
+
 def heyoka_batches(case, tolerance=None):
     """In batch mode with fast math, at its quickest batch size, with constants worked out first."""
     system = case.model.system
-    constants = Constants(system.parameters)
-    rates = [sp.nfloat(constants.hoist(rate), 15) for rate in system.rates]
-    values = sp.lambdify([system.parameters], list(constants.symbols))
-    names = {symbol: heyoka.par[i] for i, symbol in enumerate(constants.symbols.values())} | {
-        TIME: heyoka.time
-    }
+    constants = {}
+    rates = [sp.nfloat(hoisted(rate, set(system.parameters), constants), 15) for rate in system.rates]
+    values = sp.lambdify([system.parameters], list(constants))
+    names = {symbol: heyoka.par[i] for i, symbol in enumerate(constants.values())} | {TIME: heyoka.time}
     equations = [
         (heyoka.from_sympy(state), heyoka.from_sympy(rate, names))
         for state, rate in zip(system.states, rates, strict=True)

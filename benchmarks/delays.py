@@ -81,7 +81,7 @@ def main():
     for name, (rtol, error) in settings.items():
         print(f"| {name} | {rtol:.1e} | {error:.1e} | {seconds[name] / runs[name] * 1e6:.3g} |")
     report_ratio(
-        "\nagainst jitcdde", seconds["jitcdde"] / THEIR_RUNS / (seconds["episweep"] / len(BETAS)), 30
+        "\nagainst jitcdde", seconds["jitcdde"] / THEIR_RUNS / (seconds["episweep"] / len(BETAS)), 80
     )
 
 

@@ -66,7 +66,7 @@ def main():
         print(f"| {name} | {time:.3f} | {RUNS * STEPS / time / 1e6:.0f} |")
     ours, in_c, alone, _, scalar = seconds.values()
     print()
-    report_ratio("against vectorised C", in_c / ours, 0.9)
+    report_ratio("against vectorised C", in_c / ours, 1.0)
     report_ratio("against scalar Numba", scalar / ours, 7)
     report_ratio("two workers against one", alone / ours, 1.8)
 

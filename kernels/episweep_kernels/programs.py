@@ -10,6 +10,7 @@ from episweep_kernels.tracing import (
     Rows,
     State,
     Vector,
+    barrier,
     current_width,
     each,
     elementary,
@@ -138,6 +139,7 @@ class Function:
         program, sources = self._program, dict[str, State | Vector](inputs, time=time)
         if program.cost <= _MOST_INLINED:
             load_inputs(program, registers := Registers(), sources)
+            barrier()  # LLVM would keep the constants from call to call, which made RK4 1.3 times slower.
             execute(program, registers, self._constants.rows)
             return [State.of([registers[slot] for slot in group]) for group in self._groups]
         if (width := max(time.width, current_width())) not in self._scratch:

@@ -17,9 +17,10 @@ class Batch(Arguments):
     runs = Count()
     admitted = Count()
     """How many of the runs have been given a lane."""
-    parameters = Address()
-    """With a column for each run, as `initial` has."""
-    initial = Address()
+    inputs = Address()
+    """The addresses of the initial values, and then of the parameters."""
+    strides = Address()
+    """For each of the `inputs`: 1 if it has a value for each run, and 0 if one value serves them all."""
     outputs = Address()
     """The addresses of the arrays for `Watch.outputs`."""
     status = Address()

@@ -75,7 +75,7 @@ class ErrorControl:
 
         return elementwise(of_state, magnitude, step.largest)
 
-    def weights(self, rates: State, absolute_flows: State, strictness: float = 1.0) -> State:
+    def weights(self, rates: State, absolute_flows: State, *, strictness: float = 1.0) -> State:
         """One over each state's tolerance, given its rate and the sum of its flows at the step's end."""
         step, states = self._step, self._step.states
         scale = self.scale(elementwise(larger, abs(states.start), abs(states.end)))

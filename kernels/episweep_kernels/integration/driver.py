@@ -12,7 +12,6 @@ from episweep_kernels.status import Status
 from episweep_kernels.tracing import (
     Index,
     Mask,
-    Pointer,
     Row,
     State,
     Variable,
@@ -119,7 +118,7 @@ class Driver:
         step.run = batch.admitted
         batch.admitted += 1
         y = step.states.start
-        y.part(0, given).assign(self._column(batch.initial, given))
+        y.part(0, given).assign(self._inputs(0, given))
         y.part(given, y.size - given).assign(0.0)
         step.begin(batch.start)
         self._steps = 0.0
@@ -129,17 +128,17 @@ class Driver:
     def _restart(self) -> None:
         """Set one lane going, at its start or after a switch."""
         step, batch, method = self.step, self.batch, self.method
-        parameters = self._column(batch.parameters, len(method.problem.history.system.parameters))
+        parameters = self._inputs(method.problem.given, len(method.problem.history.system.parameters))
         method.constants.update(parameter=parameters, clock=step.t, start=batch.start, first=batch.first)
         end = where(method.problem.has_burn_in and step.t < batch.first, batch.first, batch.end)
         stop = elementwise(lambda time: where(time > step.t, time, math.inf), self._switches).smallest(end)
         step.stop = method.history.next_return(stop) if method.history else stop
         method.restart()
 
-    def _column(self, table: Pointer, rows: int) -> State:
-        """That of one lane's run."""
-        first, runs = table + self.step.run, self.batch.runs
-        return State(rows, lambda i: first[i * runs])
+    def _inputs(self, first: int, count: int) -> State:
+        """Those of one lane's run."""
+        run, inputs, strides = self.step.run, self.batch.inputs + first, self.batch.strides + first
+        return State(count, lambda i: inputs.follow(i)[run * strides.whole(i)])
 
 
 class Lockstep(Driver):
@@ -174,7 +173,7 @@ class Lockstep(Driver):
     @subroutine
     def _observed_step(self, t: Vector, t_end: Vector) -> None:
         step = self.step
-        step.t, step.t_end, step.h, step.error_norm = t, t_end, t_end - t, 0.0
+        step.t, step.t_end, step.h = t, t_end, t_end - t
         self.method.refresh()
         self.method.take_step()
         self.conclude()
@@ -185,8 +184,7 @@ class Lockstep(Driver):
         def rates(fraction: float, state: State) -> State:
             return self.method.rates(t + fraction * h, state=state)[0]
 
-        barrier()
-        y.assign(y + classical_step(rates, y, h, rates(0, y))[0].keep())
+        y.assign(y + classical_step(rates, y, h, rates(0, y))[0])
         is_negative = anywhere(y.take(self.method.problem.compartments).smallest(0.0) < 0)
         is_regular = (k & (_CHECK_EVERY - 1)).equals(0) | is_last
         with when(is_negative | is_regular, rarely=True):

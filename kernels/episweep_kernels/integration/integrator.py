@@ -1,7 +1,7 @@
 """The Python side of the integration kernels: arrays in, arrays out, and which run goes to which method."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from episweep_kernels.integration import history
+from episweep_kernels.integration import past
 from episweep_kernels.integration.batch import HISTORY_FULL, STIFF, TIMES_AT_ONCE, Batch
 from episweep_kernels.integration.driver import Driver, Lockstep
 from episweep_kernels.integration.failures import Failure
@@ -55,15 +55,17 @@ class Stepping:
     """If it is before the first of the times."""
 
 
-class Runs(NamedTuple):
-    """`parameters` and `initial` have a column for each run."""
+class Inputs(NamedTuple):
+    """Each parameter and initial value has a number for each run, or one for them all."""
 
-    parameters: Floats
-    initial: Floats
+    size: int
+    parameters: Sequence[Floats]
+    initial: Sequence[Floats]
     times: Floats
 
-    def take(self, runs: NDArray[np.intp]) -> "Runs":
-        return Runs(self.parameters[:, runs], self.initial[:, runs], self.times)
+    def take(self, runs: NDArray[np.intp]) -> "Inputs":
+        parameters, initial = ([x[runs] if len(x) > 1 else x for x in table] for table in self[1:3])
+        return Inputs(len(runs), parameters, initial, self.times)
 
 
 class Outcome(NamedTuple):
@@ -89,9 +91,8 @@ class Integrator:
     def compile(self) -> None:
         self._kernel(self.stepping.method).compile()
 
-    def __call__(self, parameters: Floats, initial: Floats, times: Floats, into: Arrays) -> Outcome:
+    def __call__(self, runs: Inputs, into: Arrays) -> Outcome:
         """Integrate up to `times[-1]`, and write the outputs that have an array in `into`."""
-        runs = Runs(parameters, initial, times)
         outcome = self._integrate(runs, into)
         # An output that is integrated with the states fails with them. Without it, the run may be sound.
         plain, *others = self._separately() if outcome.status.any() else [self]
@@ -124,7 +125,7 @@ class Integrator:
     def _own(self, into: Arrays) -> Arrays:
         return {output: into[output] for output in self.watch.outputs() if output in into}
 
-    def _integrate(self, runs: Runs, into: Arrays) -> Outcome:
+    def _integrate(self, runs: Inputs, into: Arrays) -> Outcome:
         """With the first method, and then with others for the runs that it cannot finish."""
         method = self.stepping.method
         outcome = self._run(method, _RECORDS, runs, into)
@@ -146,9 +147,10 @@ class Integrator:
                 records *= _MORE_RECORDS
         return outcome
 
-    def _run(self, method: MethodName, records: int, runs: Runs, into: Arrays) -> Outcome:
-        problem, kernel, count = self._problem, self._kernel(method), runs.initial.shape[1]
-        parameters, tables = problem.history.with_tables(runs.parameters)
+    def _run(self, method: MethodName, records: int, runs: Inputs, into: Arrays) -> Outcome:
+        problem, kernel, count = self._problem, self._kernel(method), runs.size
+        offsets, tables = problem.history.tabulate(runs.parameters)
+        inputs = [np.ascontiguousarray(x, float) for x in (*runs.initial, *runs.parameters, *offsets)]
         outputs = [
             into[kind, name]
             if (kind, name) in into
@@ -156,14 +158,14 @@ class Integrator:
             for kind, name in self.watch.outputs()
         ]
         arrays = {
-            "parameters": np.ascontiguousarray(parameters, float),
-            "initial": np.ascontiguousarray(runs.initial, float),
+            "inputs": np.array([values.ctypes.data for values in inputs], np.uintp),
+            "strides": np.array([len(values) > 1 for values in inputs], np.int64),
             "outputs": np.array([values.ctypes.data for values in outputs], np.uintp),
             "status": np.empty(count, np.int8),
             "failure": np.zeros(2 + len(problem.history.system.states)),
             "times": np.concatenate([runs.times, [math.inf] * TIMES_AT_ONCE]),
             "tables": tables,
-            "history": np.empty(LANES * records * history.record_size(problem) if problem.past else 0),
+            "history": np.empty(LANES * past.room_per_lane(problem, records) if problem.past else 0),
         }
         counts = {"runs": count, "admitted": 0, "columns": len(runs.times), "records": records}
         kernel(kernel.workspace(), Batch.pack(**arrays, **counts, **self._settings(method, runs.times)))
@@ -221,7 +223,7 @@ def _kernel(
 
 
 def _rerun(
-    integrate: Callable[[Runs, Arrays], Outcome], runs: Runs, some: NDArray[np.intp], into: Arrays
+    integrate: Callable[[Inputs, Arrays], Outcome], runs: Inputs, some: NDArray[np.intp], into: Arrays
 ) -> Outcome:
     """Integrate some of the runs, and put their outputs in place."""
     again = {output: np.empty((len(some), *values.shape[1:])) for output, values in into.items()}

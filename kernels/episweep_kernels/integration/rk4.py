@@ -1,7 +1,6 @@
 """The classical fourth-order Runge–Kutta method, with error control or with fixed steps."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from episweep_kernels.integration.control import ErrorControl, FixedStep
 from episweep_kernels.integration.history import History
@@ -10,6 +9,7 @@ from episweep_kernels.integration.problem import Problem
 from episweep_kernels.integration.step import Step
 from episweep_kernels.programs import Constants, Function
 from episweep_kernels.tracing import (
+    Mask,
     Real,
     Row,
     Rows,
@@ -18,7 +18,6 @@ from episweep_kernels.tracing import (
     elementwise,
     larger,
     loop,
-    maximum,
     when,
     where,
 )
@@ -41,13 +40,7 @@ def classical_step(
     k2 = f(1 / 2, y + h / 2 * k1)
     k3 = f(1 / 2, y + h / 2 * k2)
     k4 = f(1, y + h * k3)
-    return h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), [k1, k2, k3, k4]
-
-
-class Trial(NamedTuple):
-    stages: list[State]
-    error: State
-    absolute_flows: State
+    return h / 6 * (k1 + k4 + 2 * (k2 + k3)), [k1, k2, k3, k4]
 
 
 class RK4(Method):
@@ -59,6 +52,8 @@ class RK4(Method):
         self.rates = self._end_rates = Function(constants, problem.rates)
         self._first, self._last = Rows(len(problem.states)), Rows(len(problem.states))
         """The rates at the step's start and end."""
+        self._error, self._earlier = Rows(len(problem.states)), Rows(len(problem.states))
+        """The estimated error, and the step's end after the pass before."""
 
     def restart(self) -> None:
         super().restart()
@@ -68,26 +63,31 @@ class RK4(Method):
         h = self.control.limit(self.step.next_h)
         if self.history is None:
             self.step.aim(h)
-            self._judge(self.take_step())
+            self.take_step()
             return
-        overlaps = self.history.look_back(h, self._first)
+        overlaps, end = self.history.look_back(h), self.step.states.end
+        with when(anywhere(overlaps)):
+            self.history.begin_overlap(self._first)
         passes = 1 + (_PASSES - 1) * anywhere(overlaps).bits()
-        for done in loop(0, passes):
-            self.history.complete(overlaps)
-            earlier = self.step.states.end.keep()
-            trial = self.take_step()
-            with when(done.equals(passes - 1)):
-                unsettled = elementwise(where, overlaps, abs(self.step.states.end - earlier) / 2, 0.0)
-                self._judge(trial._replace(error=elementwise(maximum, trial.error, unsettled)))
+        for _ in loop(0, passes):
+            with when(passes > 1):
+                self.history.complete(overlaps)
+                self._earlier.assign(end)
+            self.take_step()
+        with when(passes > 1):
+            self._judge_change(overlaps, abs(end - self._earlier))
 
-    def take_step(self) -> Trial:
-        """Fill in the step's end and its polynomial, and estimate its error."""
+    def take_step(self) -> None:
+        """Fill in the step's end, its polynomial and its error norm."""
         states, h, k1 = self.step.states, self.step.h, self._first
         change, stages = classical_step(lambda c, y: self._at(self.rates, c, y)[0], states.start, h, k1)
         change = change.keep()
         states.end.assign(states.start + change)
         k5, *absolute_flows = self._at(self._end_rates, 1, states.end)
         self._last.assign(k5)
+        self._weigh(stages, *absolute_flows)
+        # k5 in place of k4 gives a third-order step, and so an estimate of the error.
+        self._error.assign(abs(h / 6 * (stages[3] - k5)))
 
         # The cubic of Hermite through both ends becomes a quartic with the rates a quarter of the way along.
         _, linear, square, cube, fourth = states.coefficients
@@ -98,11 +98,8 @@ class RK4(Method):
         fourth.assign(16 / 3 * (h * k6 - states.derivative(1 / 4, degree=3)))  # times θ²(1 − θ)²
         square.assign(square + fourth)
         cube.assign(cube - 2 * fourth)
-
-        # k5 in place of k4 gives a third-order step, and so an error estimate. But both are taken at the same
-        # time, so it reads zero for dX/dt = sin(t). The quartic term covers that.
-        error = elementwise(maximum, abs(h / 6 * (stages[3] - k5)), abs(fourth) / 8)
-        return Trial(stages, error, absolute_flows[0] if absolute_flows else k5)
+        # k4 and k5 are taken at the same time, so they agree for dX/dt = sin(t). The quartic term covers that.
+        self._judge(elementwise(larger, self._error, abs(fourth) / 8))
 
     def propose(self) -> None:
         self._first.assign(elementwise(where, self.step.error_norm <= 1, self._last, self._first))
@@ -115,8 +112,14 @@ class RK4(Method):
         t = self.step.t_end if fraction == 1 else self.step.t + fraction * self.step.h
         return function(t, state=y, past=self.history.at_stage(fraction) if self.history else y)
 
-    def _judge(self, trial: Trial) -> None:
+    def _weigh(self, stages: list[State], *absolute_flows: State) -> None:
+        """Work out the tolerance, if there is one."""
+
+    def _judge(self, error: State) -> None:
         self.step.error_norm = 0.0
+
+    def _judge_change(self, among: Mask, change: State) -> None:
+        """Count what the last pass has changed as an error too."""
 
 
 class FixedRK4(RK4):
@@ -141,6 +144,7 @@ class AdaptiveRK4(RK4):
         super().__init__(problem, constants)
         self.control = ErrorControl(problem, constants, self.step)
         self.history = History(problem, constants, self.step, limits_steps=True) if problem.past else None
+        self._weights = Rows(len(problem.states))
         self._end_rates = Function(constants, problem.rates, absolute_sums(problem.graph, problem.rates))
 
     def restart(self) -> None:
@@ -156,10 +160,16 @@ class AdaptiveRK4(RK4):
         step.next_h = where(is_fresh & (step.error_norm <= 1), resume, self.control.resize(ORDER))
         self._resume = resume
 
-    def _judge(self, trial: Trial) -> None:
-        weights = self.control.weights(self._last, trial.absolute_flows)
-        self.control.judge(trial.error, weights)
+    def _weigh(self, stages: list[State], *absolute_flows: State) -> None:
+        self._weights.assign(weights := self.control.weights(self._last, *absolute_flows))
         if self.history is None:
-            k1, k2, k3, _ = trial.stages
+            k1, k2, k3, _ = stages
             first, second = (abs(k2 - k1) * weights).largest(), (abs(k3 - k2) * weights).largest()
             self.note_stiffness(second > _STIFF_RATIO * first)
+
+    def _judge(self, error: State) -> None:
+        self.control.judge(error, self._weights)
+
+    def _judge_change(self, among: Mask, change: State) -> None:
+        norm = self.step.error_norm
+        self.step.error_norm = where(among, larger((change * self._weights).largest() / 2, norm), norm)

@@ -14,6 +14,7 @@ from episweep_kernels.programs import Constants, Function
 from episweep_kernels.sparse import SparseLU
 from episweep_kernels.tracing import (
     Position,
+    Real,
     Rows,
     State,
     Vector,
@@ -23,6 +24,7 @@ from episweep_kernels.tracing import (
     lookup,
     loop,
     maximum,
+    total,
     where,
 )
 from episweep_system.arrays import Floats
@@ -76,6 +78,7 @@ _BULGES = np.array([
 DENSE = np.diff(_BULGES, axis=0, prepend=0, append=0)
 """The same by powers of θ, from the first to the fourth."""
 
+_MOST_UNROLLED = 8  # states. With more, the stages are a loop.
 _STRICTNESS = 10  # Its error estimate has less to spare than that of RK4.
 _SHORTEST = 1000 * EPSILON  # of the time. With shorter steps it could step across a blow-up.
 _CHECKED_AT, _DEFECT_WEIGHT = 0.4, 0.5  # where in the step the interpolant is checked, and how strictly
@@ -107,15 +110,11 @@ class Rodas5P(Method):
         step.aim(self.control.limit(step.next_h))
         t, h, per_step = step.t, step.h, 1 / step.h
         self._factor(per_step)
-        for s in loop(0, STAGES):
-            argument.assign(states.start)
-            matrix.vector.assign(h * lookup(DRIFT.tolist(), s) * self._by_time)
-            for earlier in loop(0, s):
-                a, c = (lookup(table.ravel().tolist(), s * STAGES + earlier) for table in (A, C))
-                argument.assign(argument + a * self._stage(earlier))
-                matrix.vector.assign(matrix.vector + c * per_step * self._stage(earlier))
+        for s in each(0, STAGES, most=STAGES if argument.size <= _MOST_UNROLLED else 0):
+            argument.assign(states.start + self._weigh_stages(A, s))
             (rates,) = self._rates(t + lookup(NODES.tolist(), s) * h, state=argument)
-            matrix.vector.assign(matrix.vector + rates)
+            drift = h * lookup(DRIFT.tolist(), s) * self._by_time
+            matrix.vector.assign(rates + drift + per_step * self._weigh_stages(C, s))
             matrix.solve()
             self._stage(s).assign(matrix.vector)
         states.end.assign(argument + self._stage(STAGES - 1))
@@ -127,13 +126,22 @@ class Rodas5P(Method):
         matrix.solve()
         error = elementwise(maximum, abs(self._stage(STAGES - 1)), _DEFECT_WEIGHT * abs(matrix.vector))
         rates, absolute_flows = self._end_rates(step.t_end, state=states.end)
-        self.control.judge(error, self.control.weights(rates, absolute_flows, _STRICTNESS))
+        self.control.judge(error, self.control.weights(rates, absolute_flows, strictness=_STRICTNESS))
 
     def propose(self) -> None:
         self.step.next_h = self.control.resize(ORDER)
 
     def _stage(self, s: Position) -> Rows:
         return self._stages.part(s * self._argument.size, self._argument.size)
+
+    def _weigh_stages(self, table: Floats, s: Position) -> State:
+        """The sum of the stages before s, each times its entry in row s of the table."""
+        weights = table.ravel().tolist()
+
+        def of_state(i: Position) -> Real:
+            return total(0, s, lambda j: lookup(weights, s * STAGES + j) * self._stage(j)[i])
+
+        return State(self._argument.size, of_state)
 
     def _factor(self, per_step: Vector) -> None:
         """Decompose 1/(γh) − J. I^p has no derivative at I = 0, which then counts as 0."""

@@ -10,7 +10,7 @@ from episweep_kernels.integration.problem import Problem
 from episweep_kernels.integration.series import Series
 from episweep_kernels.integration.step import Step
 from episweep_kernels.programs import Constants, Function
-from episweep_kernels.tracing import Vector, elementwise, is_finite, smaller, where
+from episweep_kernels.tracing import Rows, Vector, barrier, elementwise, is_finite, smaller, where
 from episweep_kernels.tracing.elementary import rough_log2, rough_power_of_2
 from episweep_system.differentiation import absolute_sums
 
@@ -36,15 +36,17 @@ class Taylor(Method):
         self._series, self._degree = Series(problem, constants), degree
         self.step = Step(problem, degree, self._series.stride, lambda: self.batch.longest_step)
         self.control = ErrorControl(problem, constants, self.step, by_series=True)
-        self._end_rates = None
+        self._weights, self._end_rates = Rows(len(problem.states)), None
         if _may_surprise(problem):
             self._end_rates = Function(constants, problem.rates, absolute_sums(problem.graph, problem.rates))
 
     def attempt(self) -> None:
         step, states, unit = self.step, self.step.states, self.step.unit()
+        self._weights.assign(elementwise(lambda x: 1 / x, self.control.scale(abs(states.start))))
         bases = self._series.expand(states, step.t, unit)
         self._choose_step(bases)
         step.aim(self.control.limit(step.next_h))
+        barrier()
         theta = step.h * (1 / step.unit())
         states.end.assign(states.value(theta))
         if self._end_rates is None:
@@ -65,9 +67,8 @@ class Taylor(Method):
     def _choose_step(self, bases: Sequence[tuple[Vector, Vector]]) -> None:
         """The last two terms stand in for all that follow them."""
         step, p, coefficients = self.step, self._degree, self.step.states.coefficients
-        weights = elementwise(lambda x: 1 / x, self.control.scale(abs(coefficients[0]))).keep()
         top, below = abs(coefficients[p]), abs(coefficients[p - 1])
-        last, next_to_last = (top * weights).largest(), (below * weights).largest()
+        last, next_to_last = (top * self._weights).largest(), (below * self._weights).largest()
         allowed = rough_log2(_MARGIN * self.batch.rtol)
         by_last = (allowed - rough_log2(last)) / p
         by_next_to_last = (allowed + math.log2(_NEXT_TO_LAST) - rough_log2(next_to_last)) / (p - 1)

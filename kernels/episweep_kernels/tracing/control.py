@@ -91,6 +91,10 @@ def subroutine(function: Callable[Parameters, None]) -> Callable[Parameters, Non
 
 def for_each_lane(among: Mask, function: Callable[..., None], *arguments: object) -> None:
     """Call a function as a subroutine for each of these lanes. In it, each row is that lane's one number."""
+    if frame().width == 1:
+        with when(among):
+            _call(function, 1, frame().lane, arguments)
+        return
     left = Variable(among.bits())
     with repeat_while(lambda: left.value > 0):
         _call(function, 1, left.value.trailing_zeros(among.width).ir, arguments)

@@ -18,6 +18,7 @@ VECTOR_WIDTH = 8 if llvmlite.binding.get_host_cpu_features().get("avx512f") else
 """How many floats one of this processor's vectors holds."""
 
 _POINTERS = 3
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * _POINTERS)
 _CACHE_LINE = 64  # bytes
 
 
@@ -48,7 +49,7 @@ class Kernel:
     def __call__(self, *arrays: NDArray[Any]) -> None:
         """Run it on contiguous arrays, without the GIL. Pointers that are not given are null."""
         addresses = [array.ctypes.data for array in arrays] + [None] * (_POINTERS - len(arrays))
-        ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * _POINTERS)(self.address)(*addresses)
+        _PROTOTYPE(self.address)(*addresses)
 
     def workspace(self) -> NDArray[np.float64]:
         """For the first argument. It starts on a cache line, so that no vector lies across two."""

@@ -40,6 +40,10 @@ class Pointer:
         """Where this is an array of addresses, the array at one of them."""
         return Pointer(frame().builder.load(self._at(i, POINTER)))
 
+    def whole(self, i: Position) -> Index:
+        """Read from this as an array of whole numbers."""
+        return Index(frame().builder.load(self._at(i, INTEGER)))
+
     def set_byte(self, i: Position, value: Index) -> None:
         """Write to this as an array of bytes."""
         builder, byte = frame().builder, ir.IntType(8)

@@ -140,5 +140,5 @@ def examine(runs: Runs, states: Floats, roots: int = 1) -> Examined:
     return Examined(runs.model, levels, found, verdicts, endemic, isolated)
 
 
-def _per_time(model: Model) -> str:
+def _per_time(model: Specification) -> str:
     return model.time_unit and f"1/{model.time_unit}"

@@ -68,7 +68,7 @@ def _first(plan: Plan, status: xr.Variable, kind: Status) -> Runs:
 
 def _cause(timing: Timing, run: Runs, kind: Status) -> str:
     """Found by doing the run again. It is empty if the run was stored, and now ends otherwise."""
-    outcome = timing.integrator(run.parameters.T, run.initial.T, timing.times, {})
+    outcome = timing.integrator(run.for_integration(timing.times), {})
     failure, states = outcome.failure, run.model.states
     if outcome.status[0] != kind:
         return ""
@@ -121,5 +121,5 @@ def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
         yield (
             f"Some outputs are undefined, and so NaN: {listing(found)}. At some time their definition has no "
             "finite value, as where it divides by a state that is 0. The other outputs are not affected. "
-            "If that happens only at the start, begin the `times` a little later, and give the start as `start`."
+            "If that happens only at the start, begin the `times` a little later, and set `start`."
         )

@@ -26,7 +26,7 @@ METHOD = "the method"
 """Among the arrays, each run's index in `METHODS`. No output can have this name."""
 
 # No power of 2: the rows of a batch's parameters would then all compete for the same few lines of cache.
-_MOST_RUNS = 251 * GRAIN
+_MOST_RUNS, _MOST_STEADY_RUNS = 1021 * GRAIN, 251 * GRAIN
 _MOST_NUMBERS = 2**22
 _KERNEL_KINDS = {
     Kind.TRAJECTORY: "saved",
@@ -71,7 +71,8 @@ class Job:
     @cached_property
     def batch(self) -> int:
         """The most runs that the kernels are given at once."""
-        return GRAIN * math.ceil(min(_MOST_RUNS, _MOST_NUMBERS / self.numbers_per_run) / GRAIN)
+        most = _MOST_RUNS if self.steady is None else _MOST_STEADY_RUNS
+        return GRAIN * math.ceil(min(most, _MOST_NUMBERS / self.numbers_per_run) / GRAIN)
 
     def compute(self, span: range) -> Arrays:
         self.fill(span, arrays := self.allocate(len(span)))
@@ -129,7 +130,7 @@ class Job:
         # The kernel writes in place: copying trajectories would take as long as computing them.
         timed = [output for output in self.plan.outputs if not output.kind.is_steady]
         targets = {(_KERNEL_KINDS[output.kind], output.subject): into[output.name] for output in timed}
-        outcome = timing.integrator(runs.parameters.T, runs.initial.T, timing.times, targets)
+        outcome = timing.integrator(runs.for_integration(timing.times), targets)
         for output in timed:  # Two spellings of a name are one output to the kernel.
             if (values := targets[_KERNEL_KINDS[output.kind], output.subject]) is not into[output.name]:
                 into[output.name][:] = values

@@ -11,6 +11,7 @@ import sympy as sp
 from episweep import checks
 from episweep.errors import InputError
 from episweep.model.names import canonical, nearest, symbol
+from episweep.model.specification import Specification
 from episweep.models import Model
 from episweep_kernels.steady import Regime
 from episweep_system.delays.steady_state import at_steady_state
@@ -108,7 +109,7 @@ def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown output {spelled!r}", remedy)
 
 
-def attributes(model: Model, kind: Kind, target: str) -> dict[str, Any]:
+def attributes(model: Specification, kind: Kind, target: str) -> dict[str, Any]:
     subject, unit = target, ""
     if target in model.states:
         entry = model.inputs[model.initial_name(target)]

@@ -10,6 +10,7 @@ import sympy as sp
 
 from episweep.model.specification import Specification
 from episweep.reproduction.infection import split_infection
+from episweep_kernels.integration import Inputs
 from episweep_kernels.steady import Findings, SteadySolver, build_steady_solver
 from episweep_system.arrays import Floats
 from episweep_system.evaluation import evaluate
@@ -46,6 +47,14 @@ class Runs:
         if not (levels := self.model.disease_free):
             return None
         return self._stack([evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states])
+
+    def for_integration(self, times: Floats) -> Inputs:
+        names = (
+            [s.name for s in self.model.system.parameters],
+            map(self.model.initial_name, self.model.states),
+        )
+        parameters, initial = ([np.atleast_1d(self.values[name]) for name in some] for some in names)
+        return Inputs(self.count, parameters, initial, times)
 
     def repeated(self, count: int) -> "Runs":
         """A single run, `count` times."""

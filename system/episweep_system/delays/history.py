@@ -4,16 +4,15 @@ A flow that waits is given a hidden state, so that error control resolves it and
 other. An exponential wait needs only such a state, and no past.
 """
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import sympy as sp
 
 from episweep_system.arrays import Floats
 from episweep_system.calculus import Select, Step
-from episweep_system.delays.tables import join, tabulate
+from episweep_system.delays.tables import Rows, join, tabulate
 from episweep_system.delays.terms import Delayed, Exponential, Lag, Wait, delayed_terms
 from episweep_system.system import TIME, System
 
@@ -38,13 +37,11 @@ class WithHistory:
     tables: tuple[tuple[Wait, sp.Expr], ...] = ()
     """Each one's wait and loss."""
 
-    def with_tables(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """The parameters for `system`, with a column per run, and the cells of the tables."""
-        if not self.tables:
-            return parameters, np.empty(0)
+    def tabulate(self, parameters: Sequence[Floats]) -> tuple[list[Rows], Floats]:
+        """The further parameters of `system`, which say where each run's tables are, and the tables' cells."""
         values = {symbol.name: row for symbol, row in zip(self.system.parameters, parameters, strict=False)}
         cells, offsets = join(tabulate(wait, loss, values) for wait, loss in self.tables)
-        return np.vstack([parameters, *(np.broadcast_to(row, parameters.shape[1]) for row in offsets)]), cells
+        return offsets, cells
 
 
 def with_history(system: System) -> WithHistory:

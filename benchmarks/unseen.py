@@ -1,0 +1,98 @@
+"""The wait for a model that has just been typed: from its text to 1,000 runs, on one core.
+
+Each contender is timed in a fresh process, after its imports. The runs save every state on each of 366 days,
+and find the peak of I. The loop of `odeint` has hand-written rates, and the loosest tolerance that is as
+accurate as 1e-6. For heyoka, only the compiling is timed, with its disk cache off.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # before any library starts its threads
+
+import numpy as np
+
+import episweep as es
+from timing import processor, report_ratio
+from typed import LEAKY_VACCINE
+
+RUNS, TIMES, ROUNDS, TARGET = 1000, np.arange(366.0), 7, 1e-6
+STATES, NAMES = list(LEAKY_VACCINE["initial"]), list(LEAKY_VACCINE["parameters"])
+START = np.array(list(LEAKY_VACCINE["initial"].values()), float)
+FACTORS = np.random.default_rng(1).uniform(0.75, 1.25, (RUNS, len(NAMES)))
+POINTS = FACTORS * list(LEAKY_VACCINE["parameters"].values())
+
+
+def rates(y, t, beta, eta, Lambda, nu, mu, psi, eps, sigma, p, ga, g, h, d, gh):
+    S, V, E, A, I, H, R = y.tolist()
+    force = beta * (I + eta * A) / (S + V + E + A + I + H + R)
+    return [
+        Lambda - force * S - (nu + mu) * S + psi * R,
+        nu * S - eps * force * V - mu * V,
+        force * (S + eps * V) - (sigma + mu) * E,
+        (1 - p) * sigma * E - (ga + mu) * A,
+        p * sigma * E - (g + h + d + mu) * I,
+        h * I - (gh + 2 * d + mu) * H,
+        ga * A + g * I + gh * H - (psi + mu) * R,
+    ]
+
+
+def by_odeint(points, rtol):
+    from scipy.integrate import odeint
+
+    return np.array([odeint(rates, START, TIMES, tuple(p), rtol=rtol, atol=rtol) for p in points.tolist()])
+
+
+def error(paths):
+    return np.abs(paths[:16] - by_odeint(POINTS[:16], 1e-12)).max() / START.max()
+
+
+def episweep():
+    Model, sweep, table = es.Model, es.sweep, es.table  # These import their libraries.
+    start = time.perf_counter()
+    design = table(dict(zip(NAMES, POINTS.T, strict=True)))
+    result = sweep(Model(**LEAKY_VACCINE), design, [*STATES, "I_peak"], TIMES, workers=1)
+    seconds = time.perf_counter() - start
+    assert error(result[STATES].to_dataarray().transpose("run", "time", ...).values) <= TARGET
+    return seconds
+
+
+def odeint():
+    rtol = next(r for r in 10 ** np.arange(-4, -12, -0.5) if error(by_odeint(POINTS[:16], r)) <= TARGET)
+    start = time.perf_counter()
+    by_odeint(POINTS, rtol)[..., STATES.index("I")].max(axis=1)
+    return time.perf_counter() - start
+
+
+def heyoka():
+    import heyoka as hy
+
+    hy.llvm_state.set_diskcache_enabled(False)
+    start = time.perf_counter()
+    states = hy.make_vars(*STATES)
+    equations = rates(np.array(states), 0, *(hy.par[i] for i in range(len(NAMES))))
+    batch = np.repeat(START[:, None], hy.recommended_simd_size(), axis=1)
+    hy.taylor_adaptive_batch(list(zip(states, equations, strict=True)), batch, tol=TARGET, fast_math=True)
+    return time.perf_counter() - start
+
+
+def main():
+    contenders = {"episweep": "episweep", "odeint": "a loop of `odeint`", "heyoka": "heyoka, compiling alone"}
+    rounds = [
+        [float(subprocess.check_output([sys.executable, __file__, name])) for name in contenders]
+        for _ in range(ROUNDS)
+    ]
+    ours, loop, compiling = seconds = list(map(statistics.median, zip(*rounds, strict=True)))
+    print(f"{processor()}\n\n| An unseen model | Seconds |\n|---|---|")
+    for label, spent in zip(contenders.values(), seconds, strict=True):
+        print(f"| {label} | {spent:.2f} |")
+    report_ratio("\nagainst odeint", loop / ours, 4)
+    ratio = ours / compiling
+    print(f"it takes {ratio:.1f}x heyoka's compile time (target at most 8x{', MISSED' * (ratio > 8)})")
+
+
+if __name__ == "__main__":
+    print(globals()[sys.argv[1]]()) if sys.argv[1:] else main()
