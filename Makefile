@@ -37,6 +37,7 @@ bench: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python benchmarks/integration.py
 	$(BIN)/python benchmarks/delays.py
+	$(BIN)/python benchmarks/unseen.py
 	$(BIN)/python benchmarks/waiting.py
 	$(BIN)/python benchmarks/rk4.py
 	$(BIN)/python benchmarks/equilibria.py

@@ -12,6 +12,7 @@ import diffrax
 import heyoka
 import jax
 import numpy as np
+import pydiffsol
 import sympy as sp
 from scipy.integrate import odeint, solve_ivp
 
@@ -57,7 +58,7 @@ def episweep(case, method="auto"):
 
 
 def hoisted(e, parameters, constants):
-    """With like terms collected, and each part in the parameters alone replaced by a symbol in `constants`."""
+    """With like terms collected, and each part in the parameters alone as a symbol from `constants`."""
     if e.is_number or (e.is_Symbol and e not in parameters):
         return e
     if e.free_symbols <= parameters:
@@ -108,7 +109,7 @@ def heyoka_batches(case, tolerance=None):
 
         return run
 
-    sizes = (4, 8, 16, 32, 64) if len(case.initial) < 10 else (4, 8)
+    sizes = (4, 8, 16, 32, 64, 128) if len(case.initial) < 10 else (4, 8)
     if tolerance:
         return partial(prepare, tolerance, 4)
     sample = case.points[:, : 4096 if len(case.initial) < 10 else 256]
@@ -173,6 +174,31 @@ def scipy_solvers(case):
     for method, rtol in settings:
         yield f"{method}, rtol {rtol:.0e}", partial(prepare, method, rtol)
     yield "reference", partial(prepare, "odeint", 1e-13)
+
+
+def diffsol(case):
+    """Compiled by LLVM, with the exact Jacobian, under each of its stiff methods."""
+    system = case.model.system
+    names = {symbol: sp.Symbol(f"v{i}") for i, symbol in enumerate(system.parameters + system.states)}
+    inputs = ", ".join(f"{names[symbol]} = 1" for symbol in system.parameters)
+    start = ", ".join(f"{names[s]} = {x}" for s, x in zip(system.states, case.initial, strict=True))
+    rates = ", ".join(str(rate.xreplace(names)) for rate in system.rates)
+    code = f"in_i {{ {inputs} }} u_i {{ {start} }} F_i {{ {rates} }}"
+
+    def prepare(ode, rtol, points):
+        def run():
+            ode.rtol, ode.atol = rtol, 1e-3 * rtol * case.initial.max()
+            return np.stack(
+                [ode.solve_dense(p, case.times).ys for p in np.ascontiguousarray(points.T)], axis=1
+            )
+
+        return run
+
+    for method in ("bdf", "esdirk34", "tr_bdf2"):
+        ode = pydiffsol.Ode(code, matrix_type=pydiffsol.nalgebra_dense, ode_solver=getattr(pydiffsol, method))
+        for rtol in tolerances(case, 4):
+            if rtol >= 1e-9:
+                yield f"{method}, rtol {rtol:.1e}", partial(prepare, ode, rtol)
 
 
 def fixed_steps(case, integrate):

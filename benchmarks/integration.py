@@ -32,6 +32,8 @@ def ladders(name, case):
     *found["SciPy"], (_, reference) = contenders.scipy_solvers(case)
     if case.rival == "heyoka":  # It has no stiff method.
         found["heyoka"], reference = contenders.heyoka_batches(case), contenders.heyoka_batches(case, 1e-16)
+    else:
+        found["diffsol"] = list(contenders.diffsol(case))
     if name == "final":
         found["episweep, rk4"] = contenders.episweep(case, "rk4")
         found["C"], found["Numba"] = contenders.vectorised_c(case), contenders.fixed_steps(case, scalar_numba)
@@ -84,7 +86,7 @@ def best(settings, error):
 
 
 def table(measured):
-    columns = [OURS, "heyoka", "episweep, rk4", "C", "Numba", "JAX", "SciPy"]
+    columns = [OURS, "heyoka", "episweep, rk4", "C", "Numba", "JAX", "SciPy", "diffsol"]
     lines = [
         f"| µs per run | Error | {' | '.join(columns)} | Ratio | Target |",
         "|---" * (len(columns) + 4) + "|",
@@ -98,6 +100,8 @@ def table(measured):
             ]
             ratio = finals[error, case.rival] / finals[error, OURS]
             verdict = f"{digits(ratio)}× {case.rival} | {target:g}×{'' if ratio >= target else ', missed'}"
+            if (error, "diffsol") in finals:
+                verdict = f"{digits(finals[error, 'diffsol'] / finals[error, OURS])}× diffsol, {verdict}"
             lines.append(
                 f"| {case.title} | {error:.0e} | {' | '.join(cells)} | {verdict} |".replace("e-0", "e-")
             )
@@ -109,9 +113,11 @@ def digits(value):
 
 
 def plot(measured):
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    colours = {contender: f"C{i}" for i, contender in enumerate(measured["final"][0])}
-    for ax, (name, (results, _)) in zip(figure.subplots(2, 3).flat, measured.items(), strict=True):
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    names = dict.fromkeys(contender for results, _ in measured.values() for contender in results)
+    colours = {contender: f"C{i}" for i, contender in enumerate(names)}
+    *axes, key = figure.subplots(2, 4).flat
+    for ax, (name, (results, _)) in zip(axes, measured.items(), strict=True):
         for contender, settings in results.items():
             front = sorted({best(settings, error) for _, error, _ in settings if error < 1e-2})
             spent, errors, _ = zip(*front, strict=True)
@@ -126,9 +132,9 @@ def plot(measured):
             )
         ax.set(title=CASES[name].title, xlabel="error", ylabel="µs per run")
         ax.invert_xaxis()
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False
-    )
+    lines = {line.get_label(): line for ax in axes for line in ax.lines}
+    key.legend(lines.values(), lines, loc="center", frameon=False)
+    key.set_axis_off()
     figure.savefig(DOCS / "work-precision.png", dpi=100)
 
 

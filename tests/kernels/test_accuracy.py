@@ -152,17 +152,17 @@ def test_a_stiff_state_is_right_between_the_steps():
 @pytest.mark.parametrize(
     ("method", "rtol", "order", "steps"),
     [
-        ("rk4", 0.1, 4, [0.1, 0.05, 0.025]),
-        ("stiff", 0.1, 5, [0.1, 0.05, 0.025]),
-        ("taylor", 0.1, 6, [0.1, 0.05, 0.025]),
-        ("taylor", 1e-5, 8, [0.4, 0.3, 0.2]),
+        ("rk4", 0.1, 4, [0.04, 0.02, 0.01]),
+        ("stiff", 0.1, 5, [0.04, 0.02, 0.01]),
+        ("taylor", 0.1, 6, [0.12, 0.06, 0.03]),
+        ("taylor", 1e-5, 8, [0.16, 0.12, 0.08]),
     ],
 )
 def test_each_method_has_its_order(method, rtol, order, steps):
     """The tolerance is so loose that max_dt sets every step."""
-    model = es.Model("X' = X^2*Y/4\nY' = -X*Y^2/4", {}, {"X": 2, "Y": 2})
-    ends = [es.simulate(model, [0, 7.2], method=method, rtol=rtol, max_dt=h).isel(time=-1) for h in steps]
-    found = [abs(float(end["X"]) - 2 * math.exp(7.2)) for end in ends]
+    model = es.Model("X' = Y*(X^2 + Y^2)\nY' = -X*(X^2 + Y^2)", {}, {"X": 0, "Y": 1}, signed=["X", "Y"])
+    ends = [es.simulate(model, [0, 0.96], method=method, rtol=rtol, max_dt=h).isel(time=-1) for h in steps]
+    found = [math.hypot(end["X"] - math.sin(0.96), end["Y"] - math.cos(0.96)) for end in ends]
     assert np.diff(np.log(found)) / np.diff(np.log(steps)) == pytest.approx([order, order], abs=0.4)
 
 

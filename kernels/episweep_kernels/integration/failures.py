@@ -21,6 +21,7 @@ from episweep_kernels.tracing import (
     larger,
     lookup,
     loop,
+    rare,
     smaller,
     subroutine,
     vector,
@@ -79,6 +80,7 @@ class Failures:
         self._write()
 
     @subroutine
+    @rare
     def _check_end(self) -> None:
         step, end = self._step, self._step.states.end
         if self._control and self._compartments:
@@ -112,10 +114,16 @@ class Failures:
                 lowest.value = smaller(larger(onward, back), lowest.value)
         may_dip = step.is_accepted & (lowest.value < 0)
         with when(anywhere(may_dip), rarely=True):
-            for point in loop(1, _DIP_POINTS):
-                fraction = vector(point) / _DIP_POINTS
-                inside, rtol = states.value(fraction * theta), _DIP_MARGIN * self._batch.rtol
-                self._fail_if_negative(may_dip & step.is_running, inside, step.t + fraction * step.h, rtol)
+            self._look_inside(may_dip, theta)
+
+    @subroutine
+    @rare
+    def _look_inside(self, among: Mask, theta: Vector) -> None:
+        step = self._step
+        for point in loop(1, _DIP_POINTS):
+            fraction = vector(point) / _DIP_POINTS
+            inside, rtol = step.states.value(fraction * theta), _DIP_MARGIN * self._batch.rtol
+            self._fail_if_negative(among & step.is_running, inside, step.t + fraction * step.h, rtol)
 
     def _fail_if_negative(self, among: Mask, y: State, t: Vector, rtol: Vector) -> None:
         """A compartment may dip below 0 by `rtol` of its own size, and by the rounding of the largest."""
@@ -137,6 +145,7 @@ class Failures:
         self._step.status = where(among, status, self._step.status)
         for_each_lane(among, self._write)
 
+    @rare
     def _write(self) -> None:
         cells = self._batch.failure
         cells[0], cells[1] = self._time, self._negative

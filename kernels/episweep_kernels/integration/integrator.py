@@ -157,12 +157,13 @@ class Integrator:
             else np.empty(count * (len(runs.times) if kind == "saved" else 1))
             for kind, name in self.watch.outputs()
         ]
+        status, failure = np.empty(count, np.int8), np.zeros(2 + len(problem.history.system.states))
         arrays = {
             "inputs": np.array([values.ctypes.data for values in inputs], np.uintp),
             "strides": np.array([len(values) > 1 for values in inputs], np.int64),
             "outputs": np.array([values.ctypes.data for values in outputs], np.uintp),
-            "status": np.empty(count, np.int8),
-            "failure": np.zeros(2 + len(problem.history.system.states)),
+            "status": status,
+            "failure": failure,
             "times": np.concatenate([runs.times, [math.inf] * TIMES_AT_ONCE]),
             "tables": tables,
             "history": np.empty(LANES * past.room_per_lane(problem, records) if problem.past else 0),
@@ -170,7 +171,7 @@ class Integrator:
         counts = {"runs": count, "admitted": 0, "columns": len(runs.times), "records": records}
         kernel(kernel.workspace(), Batch.pack(**arrays, **counts, **self._settings(method, runs.times)))
         methods = np.full(count, METHODS.index(method), np.int8)
-        return Outcome(arrays["status"], methods, Failure.from_cells(arrays["failure"]))
+        return Outcome(status, methods, Failure.from_cells(failure))
 
     def _settings(self, method: MethodName, times: Floats) -> dict[str, float]:
         stepping, problem = self.stepping, self._problem

@@ -18,6 +18,7 @@ from episweep_kernels.tracing import (
     each,
     for_each_lane,
     larger,
+    lookup,
     loop,
     repeat_while,
     subroutine,
@@ -70,10 +71,14 @@ class SavedTimes(Observer):
         super().__init__(method, first)
         problem, self.count = method.problem, len(method.problem.saved)
         self._values = Function(method.constants, problem.saved)
-        reads_past = set(problem.past) & set(problem.graph.reachable(problem.saved, Varies.IN_TIME))
+        read = set(problem.graph.reachable(problem.saved, Varies.IN_TIME))
+        reads_past, self._read = (
+            read & set(problem.past),
+            [i for i, y in enumerate(problem.states) if y in read],
+        )
         self._history = method.history if reads_past else None
         self._width = 1 if reads_past else TIMES_AT_ONCE
-        self._last = Rows(self.count, self._width)
+        self._states, self._last = Rows(len(problem.states), self._width), Rows(self.count, self._width)
 
     def begin(self) -> None:
         self._column, self.due = 0, self._batch.first
@@ -93,7 +98,10 @@ class SavedTimes(Observer):
             column = self._column
             t, place = times.load(column, self._width), step.run * columns + column
             past = self._history.at(t) if self._history else step.past.end
-            (values,) = self._values(t, state=step.values_at(t, step.states), past=past)
+            states = step.values_at(t, step.states)
+            for k in each(0, len(self._read), most=2):
+                self._states[lookup(self._read, k)] = states[lookup(self._read, k)]
+            (values,) = self._values(t, state=self._states, past=past)
             fits = column + self._width <= columns
             with when(fits):
                 for i in each(0, self.count):

@@ -144,7 +144,7 @@ class Reader(ABC):
 
     @abstractmethod
     def complete(self, elapsed: Vector, among: Mask, values: Rows) -> None:
-        """Add what lies within the step itself, up to `elapsed` after its start, from its polynomial so far."""
+        """Add what lies within the step, up to `elapsed` after its start, from its polynomial so far."""
 
 
 class FixedDelay(Reader):

@@ -98,7 +98,7 @@ class RK4(Method):
         fourth.assign(16 / 3 * (h * k6 - states.derivative(1 / 4, degree=3)))  # times θ²(1 − θ)²
         square.assign(square + fourth)
         cube.assign(cube - 2 * fourth)
-        # k4 and k5 are taken at the same time, so they agree for dX/dt = sin(t). The quartic term covers that.
+        # k4 and k5 are taken at the same time, so they agree for dX/dt = sin(t). The last term covers that.
         self._judge(elementwise(larger, self._error, abs(fourth) / 8))
 
     def propose(self) -> None:

@@ -89,6 +89,12 @@ def subroutine(function: Callable[Parameters, None]) -> Callable[Parameters, Non
     return call
 
 
+def rare(function: Callable[Parameters, None]) -> Callable[Parameters, None]:
+    """Mark a subroutine that runs so seldom that optimising it would take longer than it saves."""
+    vars(function)["is_rare"] = True
+    return function
+
+
 def for_each_lane(among: Mask, function: Callable[..., None], *arguments: object) -> None:
     """Call a function as a subroutine for each of these lanes. In it, each row is that lane's one number."""
     if frame().width == 1:
@@ -117,7 +123,9 @@ def _call(function: Callable[..., None], width: int, lane: Any, arguments: tuple
 
     if key not in caller.trace.emitted:
         types = [value.type for value in passed]
-        caller.trace.emitted[key] = caller.trace.function(function.__qualname__, width, types, body)
+        caller.trace.emitted[key] = caller.trace.function(
+            function.__qualname__, width, types, body, hasattr(function, "is_rare")
+        )
     lane = lane if width == 1 else INTEGER(0)
     caller.builder.call(caller.trace.emitted[key], [*caller.pointers, lane, *passed])
 

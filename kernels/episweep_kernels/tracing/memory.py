@@ -96,13 +96,20 @@ class Block:
             step = 1 if self._width or own.width > 1 else self._stride
             return own.builder.gep(first, [(row * step).ir], inbounds=True)
         if (key := (self, row)) not in own.addresses:
-            offset = INTEGER(self._start + row * self._stride)
-            if own.width == 1 and not self._width:
-                offset = own.prologue.add(offset, own.lane)
-            cell = own.prologue.gep(own.pointers[0], [offset], inbounds=True)
-            content = lanes_of(element, self._width or own.width)
-            own.addresses[key] = own.prologue.bitcast(cell, content.as_pointer())
+            width = self._width or own.width
+            first = _workspace(element, width, own.width == 1 and not self._width)
+            offset = INTEGER((self._start + row * self._stride) // width)
+            own.addresses[key] = own.prologue.gep(first, [offset], inbounds=True)
         return own.addresses[key]
+
+
+def _workspace(element: ir.Type, width: int, at_lane: bool) -> Any:
+    """Its address, as an array of vectors of this width."""
+    own = frame()
+    if (key := (element is DOUBLE, width, at_lane)) not in own.addresses:
+        first = own.prologue.gep(own.pointers[0], [own.lane], inbounds=True) if at_lane else own.pointers[0]
+        own.addresses[key] = own.prologue.bitcast(first, lanes_of(element, width).as_pointer())
+    return own.addresses[key]
 
 
 class _Named:

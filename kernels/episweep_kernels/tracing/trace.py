@@ -32,14 +32,19 @@ class Trace:
         return start
 
     def function(
-        self, name: str, width: int, parameters: Sequence[ir.Type], body: Callable[..., None]
+        self,
+        name: str,
+        width: int,
+        parameters: Sequence[ir.Type],
+        body: Callable[..., None],
+        is_rare: bool = False,
     ) -> Any:
         """Trace a function. It takes the kernel's pointers, then a lane, and then its own `parameters`."""
         kind = ir.FunctionType(ir.VoidType(), [*[POINTER] * self.pointers, INTEGER, *parameters])
         function = ir.Function(self.module, kind, self.module.get_unique_name(name))
         function.linkage = "internal"
         # Without `optsize`, LLVM would unroll the loops that are there to keep the code short.
-        for attribute in ("noinline", "nounwind", "optsize"):
+        for attribute in ("noinline", "nounwind", "optnone" if is_rare else "optsize"):
             function.attributes.add(attribute)
         for pointer in function.args[: self.pointers]:
             pointer.add_attribute("noalias")

@@ -38,7 +38,7 @@ class WithHistory:
     """Each one's wait and loss."""
 
     def tabulate(self, parameters: Sequence[Floats]) -> tuple[list[Rows], Floats]:
-        """The further parameters of `system`, which say where each run's tables are, and the tables' cells."""
+        """The further parameters of `system`, which say where each run's tables are, and the cells."""
         values = {symbol.name: row for symbol, row in zip(self.system.parameters, parameters, strict=False)}
         cells, offsets = join(tabulate(wait, loss, values) for wait, loss in self.tables)
         return offsets, cells
