@@ -38,11 +38,6 @@ def cache_folder() -> Path:
     return Path(os.environ.get("EPISWEEP_CACHE") or platformdirs.user_cache_dir("episweep"))
 
 
-def entry_point(function: Any, signature: Any) -> Callable[..., None]:
-    """A `spliced` function, for Python to call. It runs without the GIL."""
-    return _load(function.py_func, lambda cache: numba.njit(signature, nogil=True, cache=cache, **OPTIONS))
-
-
 def c_function(function: Any) -> Any:
     """A `spliced` function of pointers to floats, with an `address` for other compiled code to call."""
     signature = numba.void(*[numba.types.CPointer(numba.float64)] * function.py_func.__code__.co_argcount)

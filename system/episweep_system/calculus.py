@@ -1,6 +1,6 @@
 """Derivatives and rounding bounds, in forms that are safe to evaluate in floating point."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -49,14 +49,6 @@ class Magnitude(sp.Function):
     @classmethod
     def eval(cls, x: sp.Expr) -> sp.Expr | None:
         return abs(x) if x.is_Number else None
-
-
-class Positive(sp.Function):
-    """max(x, 0), without the slow comparisons that `Max` attempts."""
-
-    @classmethod
-    def eval(cls, x: sp.Expr) -> sp.Expr | None:
-        return max(x, sp.S.Zero) if x.is_Number and x is not sp.nan else None
 
 
 class GammaTail(sp.Function):
@@ -149,18 +141,3 @@ def gross(expression: sp.Expr) -> sp.Expr:
     if expression.is_Add or expression.is_Mul:
         return expression.func(*map(gross, expression.args))
     return Magnitude(expression)
-
-
-def gains_and_losses(expression: sp.Expr, non_negative: Set[sp.Symbol]) -> tuple[sp.Expr, sp.Expr]:
-    """Two non-negative parts, whose difference is `expression` and whose sum is its `gross`."""
-    if expression in non_negative:
-        return expression, sp.S.Zero
-    if not (expression.is_Add or expression.is_Mul):
-        return Positive(expression), Positive(-expression)
-    (gain, loss), *others = (gains_and_losses(part, non_negative) for part in expression.args)
-    for up, down in others:
-        if expression.is_Add:
-            gain, loss = gain + up, loss + down
-        else:
-            gain, loss = gain * up + loss * down, gain * down + loss * up
-    return gain, loss

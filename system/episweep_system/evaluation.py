@@ -1,6 +1,6 @@
 """Evaluates expressions on NumPy arrays, without generating code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -18,6 +18,7 @@ from episweep_system.calculus import (
     derivative,
     split_steep_power,
 )
+from episweep_system.graph import ONE, Graph, Node
 
 Tangents = dict[str, Floats]
 """How each symbol moves, with a row per run and a column per direction."""
@@ -39,12 +40,41 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     GammaTail: gammaincc,
     Step: lambda time, switch: np.heaviside(time - switch, 1.0),
 }
+_NODES: dict[str, Callable[..., Any]] = {
+    "product": np.multiply,
+    "quotient": np.divide,
+    "power": np.float_power,
+    "max": np.maximum,
+    "min": np.minimum,
+    "select": lambda test, a, b: np.where(test >= 0, a, b),
+    "step": _OPERATIONS[Step],
+    "copy": lambda x: x,
+} | {name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh", "abs")}
 
 
 def evaluate(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
     """The value, as a float or an array. It is NaN or infinite where there is none."""
     with np.errstate(all="ignore"):
         return _evaluate(expression, values)
+
+
+def evaluate_nodes(graph: Graph, nodes: Sequence[Node], **inputs: Sequence[Any]) -> list[Any]:
+    """The same for some nodes of a graph. `inputs` has the values of each kind of input."""
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in graph.reachable(nodes):
+            kind, operands, signs, value = graph[node]
+            x = [values[operand] for operand in operands]
+            if signs:
+                terms = (
+                    f if c == ONE else values[c] * f for c, f in zip(operands[::2], x[1::2], strict=True)
+                )
+                values[node] = reduce(np.add, (t if s > 0 else -t for s, t in zip(signs, terms, strict=True)))
+            elif operands:
+                values[node] = _NODES[kind](*x)
+            else:
+                values[node] = value if kind == "number" else inputs[kind][int(value)]
+    return [values[node] for node in nodes]
 
 
 def differential(e: sp.Expr, tangents: Tangents, value: Callable[[sp.Expr], Any]) -> Any:

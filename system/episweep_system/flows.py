@@ -1,13 +1,14 @@
 """Pairs the losses of one state with the gains of another, to find the flows between them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
+from functools import lru_cache
 from typing import NamedTuple
 
 import sympy as sp
 
 Terms = list[tuple[sp.Symbol, sp.Expr]]
-"""States, each with a constant coefficient."""
+"""States, each with a coefficient."""
 
 
 class Flow(NamedTuple):
@@ -15,79 +16,105 @@ class Flow(NamedTuple):
     """None for what comes from outside, such as births."""
     target: sp.Symbol | None
     """None for what leaves, such as deaths."""
-    rate: sp.Expr
+    coefficient: sp.Expr
+    """The factors without a state."""
+    product: sp.Expr
+    """The other factors."""
+
+    @property
+    def rate(self) -> sp.Expr:
+        return self.coefficient * self.product
 
 
-def find_flows(
-    rates: Mapping[sp.Symbol, sp.Expr], time: sp.Symbol, accumulators: Set[int]
-) -> tuple[Flow, ...]:
+def find_flows(rates: Mapping[sp.Symbol, sp.Expr], accumulators: Set[int]) -> tuple[Flow, ...]:
     """The flows that add up to these rates, however their terms are bracketed."""
-    moving, states = {time, *rates}, list(rates)
+    states = list(rates)
     gains: dict[sp.Expr, Terms] = defaultdict(list)
     losses: dict[sp.Expr, Terms] = defaultdict(list)
     # An accumulator may only count a flow, so the other states have the first claim to it.
     for i in sorted(range(len(states)), key=lambda i: i in accumulators):
-        for coefficient, product in _terms(rates[states[i]], moving):
+        for coefficient, product in terms(rates[states[i]], rates.keys()):
             if is_negative(coefficient):
                 losses[product].append((states[i], -coefficient))
             else:
                 gains[product].append((states[i], coefficient))
     return tuple(
-        Flow(source, target, coefficient * product)
+        Flow(source, target, coefficient, product)
         for product in gains | losses
-        for source, target, coefficient in _pair(losses[product], gains[product])
+        for source, target, coefficient in _pair(losses[product], gains[product], product)
     )
 
 
+def net_rate(flows: Iterable[Flow], state: sp.Symbol) -> sp.Expr:
+    """The state's inflows less its outflows."""
+    return sp.Add(*(flow.rate if flow.target == state else -flow.rate for flow in flows if state in flow[:2]))
+
+
+@lru_cache(maxsize=4096)
 def is_negative(coefficient: sp.Expr) -> bool:
     """Whether it is below 0 when every parameter, and every function of them, is small and positive."""
     unknowns = coefficient.atoms(sp.Symbol, sp.Function)
     return bool(coefficient.xreplace(dict.fromkeys(unknowns, sp.Rational(1, 17))).is_negative)
 
 
-def _terms(e: sp.Expr, moving: Set[sp.Symbol]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
-    """Multiply out sums into coefficients and products that move. A fraction such as 1 - p stays whole."""
+def terms(e: sp.Expr, states: Set[sp.Symbol]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """Multiply out sums into coefficients and products. A fraction such as 1 - p or 1 - exp(-I) stays whole."""
     for term in sp.Add.make_args(e):
         factors = list(sp.Mul.make_args(term))
         for i, factor in enumerate(factors):
-            if factor.is_Add and (factor.free_symbols & moving or not _is_fraction(factor)):
+            if factor.is_Add and not _is_fraction(factor, states):
                 others = sp.Mul(*factors[:i], *factors[i + 1 :])
                 for part in factor.args:
-                    yield from _terms(part * others, moving)
+                    yield from terms(part * others, states)
                 break
         else:
-            varying, constant = sp.sift(factors, lambda f: bool(f.free_symbols & moving), binary=True)
+            varying, constant = sp.sift(factors, lambda f: not f.free_symbols.isdisjoint(states), binary=True)
             if term != 0:
                 yield sp.Mul(*constant), sp.Mul(*varying)
 
 
-def _is_fraction(total: sp.Expr) -> bool:
+def numerator_states(product: sp.Expr) -> set[sp.Symbol]:
+    """The symbols in the factors that it is not divided by."""
+    above = (f for f in sp.Mul.make_args(product) if not (f.is_Pow and f.exp.is_negative))
+    return set().union(*(factor.free_symbols for factor in above))
+
+
+def is_multiple(e: sp.Expr, of: sp.Expr) -> bool:
+    """Whether `e` has every factor of the other, but for numbers."""
+    powers = e.as_powers_dict()
+    return all(
+        base.is_number or power == powers[base] or (power.is_positive and (powers[base] - power).is_positive)
+        for base, power in of.as_powers_dict().items()
+    )
+
+
+def _is_fraction(total: sp.Expr, states: Set[sp.Symbol]) -> bool:
     number, rest = total.as_coeff_Add()
-    return number != 0 and is_negative(number * rest)
+    if not total.free_symbols.isdisjoint(states):
+        rest = rest.xreplace({f: sp.Dummy() for f in rest.atoms(sp.exp, sp.tanh)})
+    return number != 0 and rest.free_symbols.isdisjoint(states) and is_negative(number * rest)
 
 
-def _pair(losses: Terms, gains: Terms) -> Iterator[tuple[sp.Symbol | None, sp.Symbol | None, sp.Expr]]:
+def _pair(
+    losses: Terms, gains: Terms, product: sp.Expr
+) -> Iterator[tuple[sp.Symbol | None, sp.Symbol | None, sp.Expr]]:
     """A gain comes from a loss that is equal to it, or else from one of which it is a part."""
     left = [coefficient for _, coefficient in losses]
     for target, gain in gains:
         donors = [
             k
             for k, (source, loss) in enumerate(losses)
-            if source != target and left[k] != 0 and _is_part(gain, loss) and not is_negative(left[k] - gain)
+            if source != target
+            and left[k] != 0
+            and is_multiple(gain, loss)
+            and not is_negative(left[k] - gain)
         ]
         if donors:
-            k = min(donors, key=lambda k: losses[k][1] != gain)
-            left[k] = sp.factor_terms(sp.expand_mul(left[k] - gain))
+            k = min(donors, key=lambda k: (not product.has(losses[k][0]), losses[k][1] != gain))
+            left[k] = sp.S.Zero if left[k] == gain else sp.factor_terms(sp.expand_mul(left[k] - gain))
             yield losses[k][0], target, gain
         else:
             yield None, target, gain
     for (source, _), rest in zip(losses, left, strict=True):
         if rest != 0:
             yield source, None, rest
-
-
-def _is_part(gain: sp.Expr, loss: sp.Expr) -> bool:
-    """As p*gamma is of gamma, and 0.1 of 0.3."""
-    number, rest = loss.as_coeff_Mul()
-    factors = set(sp.Mul.make_args(rest)) - {sp.S.One}
-    return factors <= set(sp.Mul.make_args(gain)) and bool(gain.as_coeff_Mul()[0] <= number)

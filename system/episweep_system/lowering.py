@@ -9,8 +9,8 @@ from functools import cached_property, reduce
 
 import sympy as sp
 
-from episweep_system.calculus import Magnitude, Positive, Select, Step, split_steep_power
-from episweep_system.graph import ONE, ZERO, Graph, Node, Varies
+from episweep_system.calculus import Select, Step, split_steep_power
+from episweep_system.graph import ONE, Graph, Node, Varies
 from episweep_system.system import Definitions
 
 _FUNCTIONS = {
@@ -20,7 +20,6 @@ _FUNCTIONS = {
     sp.cos: "cos",
     sp.tanh: "tanh",
     sp.Abs: "abs",
-    Magnitude: "abs",
     Select: "select",
     Step: "step",
 }
@@ -79,8 +78,6 @@ class Lowering:
             node = reduce(lambda a, b: graph.apply(_EXTREMES[e.func], a, b), nodes)
             self.corners[node] = e
             return node
-        if isinstance(e, Positive):
-            return graph.apply("max", ZERO, self(e.args[0]))
         if isinstance(e, Step) and e.args[0] in self._clock:
             return graph.apply("step", self._clock[e.args[0]], self(e.args[1]))
         return graph.apply(_FUNCTIONS[e.func], *map(self, e.args))

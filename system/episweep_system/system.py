@@ -10,6 +10,9 @@ from episweep_system.flows import Flow, find_flows
 
 TIME = sp.Symbol("t", real=True)
 
+START = sp.Symbol("the start", real=True)
+"""When a run starts."""
+
 Definitions = tuple[tuple[sp.Symbol, sp.Expr], ...]
 
 
@@ -34,7 +37,7 @@ class System:
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
         """What moves from which state to which. A state's rate is its inflows less its outflows."""
-        return find_flows(dict(zip(self.states, self.rates, strict=True)), TIME, self.accumulators())
+        return find_flows(dict(zip(self.states, self.rates, strict=True)), self.accumulators())
 
     def write_out(self, e: sp.Expr) -> sp.Expr:
         return e.xreplace(self._written_out)

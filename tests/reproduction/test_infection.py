@@ -4,7 +4,7 @@ import pytest
 import sympy as sp
 
 import episweep as es
-from episweep.reproduction.infection import split_infection
+from episweep.reproduction.runs import epidemic_of
 
 NAMES = {name: sp.Symbol(name, real=True) for name in ["S", "I", "M", "b", "g", "e", "N", "k"]}
 
@@ -32,7 +32,7 @@ def model(rate, infected=("I",)):
 )
 def test_new_infections(rate, new):
     built = model(rate)
-    split = split_infection(built)
+    split = epidemic_of(built).infection
     assert sp.expand(split.new_infections[2] - sp.sympify(new, NAMES)) == 0
     assert sp.expand(split.new_infections[2] + split.transitions[2] - built.system.rates[2]) == 0
 
@@ -42,7 +42,6 @@ def test_new_infections(rate, new):
     [
         ("b*S*I - g*I", (), "which states are infected"),
         ("-g*I", ["I"], "new_infections"),
-        ("b*(1 + sin(t))*S*I - g*I", ["I"], r"depends on time, through .*sin\(t\)"),
         ("b*S*I + e*M - g*I", ["I"], r"dI/dt is e\*M while nobody is infected"),
     ],
 )

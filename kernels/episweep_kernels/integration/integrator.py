@@ -20,15 +20,12 @@ from episweep_kernels.integration.rodas import Rodas5P
 from episweep_kernels.integration.taylor import Taylor, degree_for
 from episweep_kernels.programs import Constants
 from episweep_kernels.status import Status
-from episweep_kernels.tracing import VECTOR_WIDTH, Kernel
+from episweep_kernels.tracing import LANES, Kernel
 from episweep_system.arrays import Floats, Statuses
 from episweep_system.system import System
 
 MethodName = Literal["rk4", "taylor", "stiff"]
 METHODS: tuple[MethodName, ...] = ("rk4", "taylor", "stiff")
-
-# The lanes of one vector would wait on their own results, and those of four run out of registers.
-LANES = 2 * VECTOR_WIDTH
 
 _FIRST_STEP = 1e-4  # of the run
 # The fewest steps to a run; and where its rates depend on time in ways that the method cannot foresee.

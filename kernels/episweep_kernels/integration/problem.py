@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from episweep_system.delays.history import START, WithHistory, with_history
+from episweep_system.delays.history import WithHistory, with_history
 from episweep_system.delays.terms import Delayed, Exponential
 from episweep_system.graph import ZERO, Graph, Node, Varies
 from episweep_system.lowering import Lowering
-from episweep_system.system import TIME, System
+from episweep_system.system import START, TIME, System
 
 Output = tuple[str, sp.Symbol]
 """One of "saved", "final", "integral", "peak" and "peak_time", and a state or a definition."""

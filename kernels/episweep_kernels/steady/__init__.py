@@ -1,24 +1,12 @@
 """R0 and equilibria for batches of runs.
 
-Only the rates and their Jacobian are traced from the model. The solvers, `algebra` and `search`, are
-ordinary Numba code that calls them by address, so each is compiled once for all models.
+Only the `Field` is traced from the model. The kernels in `lanes` call it by address, and so are compiled once
+for all models. `solver` and `search` say with NumPy which states they start from, and `regimes` reads the result.
 """
 
-from episweep_kernels.steady.callbacks import Infection
-from episweep_kernels.steady.census import Findings, Regime
-from episweep_kernels.steady.field import COUNT
-from episweep_kernels.steady.hurwitz import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
-from episweep_kernels.steady.solver import SteadySolver, build_steady_solver
+from episweep_kernels.steady.long_run import FAR_LARGER
+from episweep_kernels.steady.regimes import Regime
+from episweep_kernels.steady.solver import Findings, SteadySolver
+from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 
-__all__ = [
-    "COUNT",
-    "NEUTRAL",
-    "STABLE",
-    "UNDECIDED",
-    "UNSTABLE",
-    "Findings",
-    "Infection",
-    "Regime",
-    "SteadySolver",
-    "build_steady_solver",
-]
+__all__ = ["FAR_LARGER", "NEUTRAL", "STABLE", "UNDECIDED", "UNSTABLE", "Findings", "Regime", "SteadySolver"]

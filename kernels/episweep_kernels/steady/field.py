@@ -1,148 +1,94 @@
-"""One run's vector field: its rates and their derivatives at any state."""
+"""A model's side of the steady-state kernels: its gains and losses, and their derivatives, at any state."""
 
-import math
+from collections import defaultdict
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import sympy as sp
 
-from episweep_kernels.jit import allocating, call, compiled, spliced
-from episweep_kernels.steady.linear import Indices, Scratch, assign, largest
-from episweep_system.arrays import Floats
-
-# The bits of `Field.roles`.
-INFECTED = 1
-ENTRY = 2  # receives new infections
-SUSCEPTIBLE = 4
-SIGNED = 8
-TALLY = 16  # no other state depends on it, as with cumulative cases: it need not come to rest
-
-NEW, REST = 0, 1
-
-# `Delays.query` has the linearisation's sizes, a line Re λ = LINE + MARGINS·MARGIN, and then the answer.
-LINE, MARGINS, COUNT, FREQUENCY, MARGIN, UNIT, QUERY = range(3, 10)
-# In place of a COUNT of the roots to the right of the line:
-DEPENDS_ON_HISTORY, BRANCH_CUT = -1.0, 1e9
+from episweep_kernels.programs import Registers, Values, execute, load_inputs
+from episweep_kernels.tracing import LANES, Block, Kernel, Position, Rows, each, lookup
+from episweep_system.differentiation import gradients
+from episweep_system.epidemic import Dynamics
+from episweep_system.graph import Graph, Node, Varies
+from episweep_system.lowering import Lowering
+from episweep_system.program import arrange
 
 
-class Delays(NamedTuple):
-    """For the stability of a system whose rates, as `Field` has them, are those of a delayed one at rest."""
+class Layout(NamedTuple):
+    """The first row of each thing that a field reads or writes."""
 
-    linearise: int
-    """The address of the function that fills `cells`; 0 if there are no delays."""
-    counter: int
-    """And of the one that answers `query`."""
-    cells: Floats
-    query: Floats
-    tables: Floats
+    constants: Position
+    x: Position
+    """The live states, and then the factor by which transmission is multiplied."""
+    gains: Position
+    losses: Position
+    gain_slopes: Position
+    """The derivative for each of the field's cells."""
+    loss_slopes: Position
+    end: Position
 
-
-class Field(NamedTuple):
-    address: int
-    parameters: Floats
-    roles: NDArray[np.int8]
-    carriers: Indices
-    """The infected states that are not tallies."""
-    scale: float
-    """The size of the largest compartment."""
-    scratch: Scratch
-    terms: Floats
-    """[NEW or REST, i, j] is that part of rate i differentiated by state j; the part itself if j = n."""
-    delays: Delays
+    @staticmethod
+    def of(constants: Position, states: Position, cells: Position) -> "Layout":
+        starts: list[Position] = [0]
+        for size in (constants, states + 1, states, states, cells, cells):
+            starts.append(starts[-1] + size)
+        return Layout(*starts)
 
 
-@spliced
-def at_run(field: Field, parameters: Floats, initial: Floats, terms: Floats) -> Field:
-    scale = largest(initial) or 1.0
-    return Field(
-        field.address, parameters, field.roles, field.carriers, scale, field.scratch, terms, field.delays
-    )
+class Field:
+    """Its kernel works on the rows that its third argument points to, for all lanes at once."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        epidemic, self._graph = dynamics.epidemic, Graph()
+        graph, states = self._graph, [epidemic.system.states[i] for i in epidemic.live]
+        self.constants, self.size = epidemic.constants, len(states)
+        constants = graph.inputs("constant", len(self.constants), Varies.BY_RUN)
+        *x, factor = variables = graph.inputs("x", self.size + 1)
+        inputs = dict(zip((*self.constants, *states), constants + x, strict=True))
+        flows = [flow for flow in dynamics.flows if flow.source in inputs or flow.target in inputs]
+        lower = Lowering(graph, inputs, users=[flow.product for flow in flows])
+
+        parts: dict[tuple[sp.Symbol | None, bool], tuple[list[Node], list[Node]]] = defaultdict(
+            lambda: ([], [])
+        )
+        for flow in flows:
+            rate = graph.multiply(lower(flow.coefficient), lower(flow.product))
+            for end in ((flow.target, True), (flow.source, False)):
+                parts[end][flow in epidemic.infection.transmission].append(rate)
+        sums = [
+            graph.add(*parts[state, is_gain][0], graph.multiply(factor, graph.add(*parts[state, is_gain][1])))
+            for is_gain in (True, False)
+            for state in states
+        ]
+        slopes = gradients(graph, sums)
+        gains, losses = slopes[: self.size], slopes[self.size :]
+        cells = [
+            (i, j)
+            for i in range(self.size)
+            for j, by in enumerate(variables)
+            if by in gains[i] or by in losses[i]
+        ]
+        self.rows, self.columns = np.array(cells, np.int64).reshape(-1, 2).T.copy()
+        """Of the derivatives that are not always 0."""
+        self.layout = Layout.of(len(constants), self.size, len(cells))
+        self._outputs = sums + [side[i].get(variables[j], 0) for side in (gains, losses) for i, j in cells]
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(self._trace, LANES)
+
+    def _trace(self) -> None:
+        program, layout = arrange(self._graph.copy(), self._outputs), self.layout
+        rows = Rows(0, block=Block(0, pointer=2))
+        values: Values = Rows(program.slots) if program.has_ranges else Registers()
+        load_inputs(
+            program, values, {"constant": rows.part(layout.constants, 0), "x": rows.part(layout.x, 0)}
+        )
+        execute(program, values)
+        for i in each(0, len(self._outputs), most=1 if program.has_ranges else len(self._outputs)):
+            rows[layout.gains + i] = values[lookup(program.outputs, i)]
 
 
-@compiled
-def evaluate(field: Field, x: Floats) -> None:
-    call(field.address, (x, field.parameters, field.terms))
-
-
-@compiled
-def term(terms: Floats, i: int, j: int) -> float:
-    """Entry [i, j] of the Jacobian, or rate i if j = n."""
-    return terms[NEW, i, j] + terms[REST, i, j]
-
-
-@compiled
-def evaluate_limit(field: Field, x: Floats) -> None:
-    """`evaluate`, but a derivative that comes out as 0·∞ is taken as the empty infected states near 0."""
-    terms, n = field.terms, len(x)
-    evaluate(field, x)
-    for part in range(2):
-        for i in range(n):
-            for j in range(n):
-                if math.isnan(terms[part, i, j]):
-                    _take_limits(field, x)
-                    return
-
-
-@allocating
-def _take_limits(field: Field, x: Floats) -> None:
-    n, cells = len(x), field.terms.reshape(field.terms.size)
-    near, nudged = np.empty((2, len(cells))), np.empty(n)
-    for k in range(2):
-        for i in range(n):
-            nudged[i] = 1e-75 ** (k + 1) if field.roles[i] & INFECTED and x[i] == 0.0 else x[i]
-        evaluate(field, nudged)
-        assign(near[k], cells)
-    evaluate(field, x)
-    for cell in range(len(cells)):
-        if math.isnan(cells[cell]) and cell % (n + 1) != n:
-            close, closer = near[0, cell], near[1, cell]
-            if abs(closer - close) <= 1e-12 * abs(close):
-                cells[cell] = closer
-            else:
-                cells[cell] = 0.0 if abs(closer) < abs(close) else closer * math.inf
-
-
-@compiled
-def is_root(field: Field, x: Floats) -> bool:
-    """Whether every rate, but for the tallies', vanishes beside the flows that make it up."""
-    terms, n = field.terms, len(x)
-    evaluate(field, x)
-    for i in range(n):
-        flows = 0.0
-        for j in range(n):
-            if x[j] != 0.0:
-                flows += (abs(terms[NEW, i, j]) + abs(terms[REST, i, j])) * abs(x[j])
-        if not field.roles[i] & TALLY and not abs(term(terms, i, n)) <= 1e-8 * flows:
-            return False
-    return True
-
-
-@compiled
-def total(field: Field, x: Floats, role: int) -> float:
-    amount = 0.0
-    for i in range(len(x)):
-        if field.roles[i] & role:
-            amount += x[i]
-    return amount
-
-
-@compiled
-def burden(field: Field, x: Floats) -> float:
-    """The number infected."""
-    amount = 0.0
-    for i in field.carriers:
-        amount += x[i]
-    return amount
-
-
-@compiled
-def stays_disease_free(field: Field) -> bool:
-    """At the state last evaluated. False if infection arrives from imports, or from an uninfected state."""
-    n = len(field.roles)
-    for i in field.carriers:
-        for j in range(n + 1):
-            if j == n or not field.roles[j] & INFECTED:
-                inflow = term(field.terms, i, j)
-                if abs(inflow) > 0.0 or (j == n and math.isnan(inflow)):
-                    return False
-    return True
+field_of = lru_cache(maxsize=64)(Field)

@@ -1,81 +1,143 @@
-"""R0 as the spectral radius of FV⁻¹ (van den Driessche and Watmough 2002)."""
+"""Reproduction numbers as the spectral radius of FV⁻¹ (van den Driessche and Watmough 2002)."""
 
-import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
-from episweep_kernels.jit import allocating, compiled, square
-from episweep_kernels.steady.field import ENTRY, NEW, REST, Field, evaluate_limit
-from episweep_kernels.steady.linear import Indices, factor, solve, spectral_radius
+from episweep_kernels.steady.limits import with_limits
 from episweep_system.arrays import Floats
+from episweep_system.cases import Points
+from episweep_system.differentiation import gradients
+from episweep_system.epidemic import Epidemic
+from episweep_system.evaluation import evaluate_nodes
+from episweep_system.graph import Graph, Varies
+from episweep_system.lowering import Lowering
+from episweep_system.per_infective import per_infective
+
+Cell = tuple[int, int]
+Sparse = dict[int, dict[int, Any]]
+"""A matrix, as the entries of each row that are not always 0. Each has a value for each run."""
+
+_ROUNDING = 1e-13
 
 
-@compiled
-def reproduction_number(field: Field, members: Indices) -> float:
-    """Over the infected `members`, at the state last evaluated.
+class NextGeneration:
+    """F and V over the infected states: as derivatives, or, for Rt, as the rates per infective."""
 
-    NaN unless F is non-negative and V is a non-singular M-matrix.
-    """
-    terms, scratch, m = field.terms, field.scratch, len(members)
-    v, swaps, column = square(scratch.first, m), scratch.swaps, scratch.vectors[0]
-    unbounded, entries = False, 0
-    for a, i in enumerate(members):
-        column[a] = 1.0
-        entries += field.roles[i] & ENTRY != 0
-        rounding = 1e-13 * abs(terms[REST, i, i])
-        for b, j in enumerate(members):
-            v[a, b] = -terms[REST, i, j]
-            if not (terms[NEW, i, j] >= -rounding and (a == b or v[a, b] <= rounding)):
-                return math.nan
-            unbounded |= terms[NEW, i, j] == math.inf
-    if factor(v, swaps) == 0:
-        return math.nan
-    solve(v, swaps, column)
-    for a in range(m):  # With these signs, V is an M-matrix just if V⁻¹ takes a positive vector to one.
-        if not 0.0 < column[a] < math.inf:
-            return math.nan
-    if unbounded:  # as for I^p with p < 1
-        return math.inf
+    def __init__(self, epidemic: Epidemic, is_effective: bool = False) -> None:
+        self._epidemic, self._graph, infection = epidemic, Graph(), epidemic.infection
+        graph, states, rows = self._graph, epidemic.system.states, epidemic.infected
+        nodes = graph.inputs("constant", len(epidemic.constants), Varies.BY_RUN) + graph.inputs(
+            "x", len(epidemic.live)
+        )
+        lower = Lowering(
+            graph, dict(zip((*epidemic.constants, *(states[i] for i in epidemic.live)), nodes, strict=True))
+        )
+        column = {lower(states[i]): b for b, i in enumerate(rows)}
+        rates = [infection.new_infections[i] for i in rows] + [-infection.transitions[i] for i in rows]
+        if is_effective:
+            matrix = [
+                {lower(by): lower(e) for by, e in row.items()} for row in per_infective(epidemic, rates)
+            ]
+        else:
+            matrix = gradients(graph, list(map(lower, rates)))
+        self._cells = {
+            (a, column[by]): x for a, row in enumerate(matrix) for by, x in row.items() if by in column
+        }
+        self.size = len(rows)
 
-    # The rows of F that are zero add only zero eigenvalues.
-    offspring, parent = square(scratch.second, entries), 0
-    for source in members:
-        if field.roles[source] & ENTRY:
-            for a, i in enumerate(members):
-                column[a] = 1.0 if i == source else 0.0
-            solve(v, swaps, column)
-            child = 0
-            for target in members:
-                if field.roles[target] & ENTRY:
-                    offspring[child, parent] = 0.0
-                    for b, j in enumerate(members):
-                        offspring[child, parent] += terms[NEW, target, j] * column[b]
-                    child += 1
-            parent += 1
-    if entries > 2:
-        return spectral_radius(scratch, offspring)
-    if entries < 2:
-        return offspring[0, 0] if entries else 0.0
-    mean, spread = 0.5 * (offspring[0, 0] + offspring[1, 1]), 0.5 * (offspring[0, 0] - offspring[1, 1])
-    return mean + math.sqrt(max(spread * spread + offspring[0, 1] * offspring[1, 0], 0.0))
+    def entries(self, points: Points, x: Floats) -> Floats:
+        """Those of F and V that are not always 0, at these live states. They have a column for each run."""
+        constants = list(map(points, self._epidemic.constants))
+
+        def at(states: Floats) -> Floats:
+            table = np.empty((len(self._cells), points.count))
+            values = evaluate_nodes(self._graph, list(self._cells.values()), constant=constants, x=states)
+            for row, value in zip(table, values, strict=True):
+                row[:] = value
+            return table
+
+        return with_limits(at, x, np.isin(self._epidemic.live, self._epidemic.infected)[:, None])
+
+    def matrices(self, entries: Floats) -> Floats:
+        """F and V, as [matrix, run, row, column]."""
+        both = np.zeros((entries.shape[1], 2 * self.size, self.size))
+        for (a, b), values in zip(self._cells, entries, strict=True):
+            both[:, a, b] = values
+        return np.array(np.split(both, 2, axis=1))
+
+    def radius(self, entries: Floats, dilution: Mapping[int, Any] = {}) -> Floats:
+        """NaN unless F is non-negative and V is a regular M-matrix. `dilution` is added to V's diagonal."""
+        m, count = self.size, entries.shape[1]
+        f: Sparse = defaultdict(dict)
+        v: Sparse = {a: {a: dilution.get(a, 0.0)} for a in range(m)}
+        for (a, b), values in zip(self._cells, entries, strict=True):
+            (f[a] if a < m else v[a - m])[b] = values + v[b][b] if a == b + m else values
+        is_valid, is_unbounded = np.ones(count, bool), np.zeros(count, bool)
+        with np.errstate(all="ignore"):
+            rounding = {a: _ROUNDING * np.abs(v[a][a]) for a in v}
+            for a in range(m):
+                for values in f.get(a, {}).values():
+                    is_valid &= values >= -rounding[a]
+                    is_unbounded |= values == np.inf  # as for I^p with p < 1
+                for values in (values for b, values in v[a].items() if b != a):
+                    is_valid &= values <= rounding[a]
+            times = _solve(v, {a: {a: 1.0} if a in f else {} for a in range(m)})
+            for a in range(m):  # With these signs, V is an M-matrix just if its pivots are positive.
+                is_valid &= v[a][a] > rounding[a]
+            # The rows of F that are 0 add only eigenvalues of 0.
+            offspring = {a: _combine((values, times[b]) for b, values in row.items()) for a, row in f.items()}
+            radii = (
+                _block_radius(offspring, block, is_valid & ~is_unbounded) for block in _blocks(offspring)
+            )
+            return np.where(is_valid, np.where(is_unbounded, np.inf, reduce(np.maximum, radii, 0.0)), np.nan)
 
 
-@allocating
-def early_mix(field: Field, x: Floats, members: Indices) -> Floats:
-    """The proportions of the infected `members` in an infection that just sustains itself near x.
+def _combine(parts: Iterator[tuple[Any, Mapping[int, Any]]]) -> dict[int, Any]:
+    """A weighted sum of sparse rows."""
+    total: dict[int, Any] = {}
+    for weight, row in parts:
+        for b, values in row.items():
+            total[b] = total[b] + weight * values if b in total else weight * values
+    return total
 
-    That is the Perron vector of V⁻¹F. One step of inverse iteration, from just above its eigenvalue,
-    gives it. The result is followed by that eigenvalue.
-    """
-    m = len(members)
-    evaluate_limit(field, x)
-    radius = reproduction_number(field, members)
-    matrix, swaps, mix = np.empty((m, m)), np.empty(m, np.int64), np.ones(m + 1)
-    for a, i in enumerate(members):
-        for b, j in enumerate(members):
-            matrix[a, b] = -field.terms[REST, i, j] - field.terms[NEW, i, j] / (radius * (1.0 + 1e-6))
-    mix[m] = math.nan
-    if factor(matrix, swaps) != 0:
-        solve(matrix, swaps, mix)
-        mix[m] = radius
-    return mix
+
+def _solve(v: Sparse, right: Sparse) -> Sparse:
+    """Gaussian elimination in place, which leaves the pivots on the diagonal."""
+    for k in v:
+        for a in (a for a in v if a > k and k in v[a]):
+            multiple = -v[a].pop(k) / v[k][k]
+            for target, row in ((v[a], v[k]), (right[a], right[k])):
+                for b, values in row.items():
+                    if b != k or row is right[k]:
+                        target[b] = target.get(b, 0.0) + multiple * values
+    for k in reversed(v):
+        inverse = np.divide(1.0, v[k][k])
+        right[k] = _combine(
+            (inverse if b == k else -values * inverse, right[b]) for b, values in v[k].items()
+        )
+    return right
+
+
+def _blocks(matrix: Sparse) -> list[list[int]]:
+    """The sets of rows that all lead to each other, as those of one strain do."""
+    rows = list(matrix)
+    leads = np.array([[b in matrix[a] for b in rows] for a in rows], float).reshape(len(rows), len(rows))
+    for _ in range(len(rows).bit_length()):
+        leads = np.sign(leads + leads @ leads)
+    blocks = dict.fromkeys(tuple(np.flatnonzero(row)) for row in leads * leads.T)
+    return [[rows[k] for k in block] for block in blocks if block]
+
+
+def _block_radius(matrix: Sparse, block: list[int], is_valid: Any) -> Any:
+    k = [[matrix[a].get(b, 0.0) for b in block] for a in block]
+    if len(block) == 1:
+        return k[0][0]
+    if len(block) == 2:
+        mean, spread = (k[0][0] + k[1][1]) / 2, (k[0][0] - k[1][1]) / 2
+        return mean + np.sqrt(np.maximum(spread * spread + k[0][1] * k[1][0], 0.0))
+    dense = np.array([[np.where(is_valid, entry, 0.0) for entry in row] for row in k]).transpose(2, 0, 1)
+    return np.abs(np.linalg.eigvals(np.nan_to_num(dense))).max(axis=1)

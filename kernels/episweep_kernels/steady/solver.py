@@ -1,229 +1,153 @@
-"""The Python side of the steady-state solver: arrays in, arrays out, each with a row per run."""
+"""R0, the regime and the endemic state of each of some runs. Arrays in and out have a row for each run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-import sympy as sp
-from numba.extending import get_cython_function_address
+from numpy.typing import NDArray
 
-from episweep_kernels.cache import entry_point
-from episweep_kernels.steady import signatures
-from episweep_kernels.steady.algebra.batch import Form, decide_batch, make_room
-from episweep_kernels.steady.algebra.tables import Algebra, derive_algebra
-from episweep_kernels.steady.callbacks import Infection, flows_callback, terms_callback
-from episweep_kernels.steady.census import Census, Findings
-from episweep_kernels.steady.delayed.lagging import Lagging
-from episweep_kernels.steady.field import ENTRY, INFECTED, SIGNED, SUSCEPTIBLE, TALLY, Delays, Field
-from episweep_kernels.steady.linear import Indices, Scratch
-from episweep_kernels.steady.probe import examine_batch, linearise_batch
-from episweep_kernels.steady.search.batch import Search, search_batch
-from episweep_kernels.tracing import Kernel
+from episweep_kernels.steady.algebra.enumeration import all_equilibria
+from episweep_kernels.steady.constrained import Constrained
+from episweep_kernels.steady.delayed.counting import RootCounter
+from episweep_kernels.steady.field import field_of
+from episweep_kernels.steady.long_run import LongRun
+from episweep_kernels.steady.next_generation import NextGeneration
+from episweep_kernels.steady.periodic import periodic_r0
+from episweep_kernels.steady.search import THOROUGH
+from episweep_kernels.steady.spectra import law_weights
 from episweep_system.arrays import Flags, Floats, Statuses
-from episweep_system.calculus import derivative
+from episweep_system.cases import Indices, Points
 from episweep_system.delays.linearisation import linearise
-from episweep_system.evaluation import evaluate
-from episweep_system.system import System
-
-MOST_EQUILIBRIA = 2048
-# The most faces of the orthant, and the starts on each.
-_QUICK, _THOROUGH = (32, 8), (1024, 200)
+from episweep_system.epidemic import PHASE, Basis, Case, Dynamics, Epidemic
+from episweep_system.system import START
 
 
-@dataclass(frozen=True)
+class Findings(NamedTuple):
+    """Each array is NaN where nothing was found."""
+
+    r0: Floats
+    basis: Statuses
+    """The `Basis` of R0."""
+    disease_free: Floats
+    """The state at which R0 is taken."""
+    steady: Floats
+    """The state that endemic levels refer to, twice: the two differ wherever it has no single value."""
+    regime: NDArray[np.float32]
+    growth: Floats
+    """The rate at which the population grows at that state. It is 0 for one that does not scale."""
+
+
 class SteadySolver:
-    """Algebra decides the runs that it can, and a search the rest. Each is compiled when first needed."""
+    def __init__(self, epidemic: Epidemic) -> None:
+        self.epidemic, linearisation = epidemic, linearise(epidemic.typed)
+        self.counter = None if linearisation is None else RootCounter(epidemic.typed, linearisation)
 
-    system: System
-    infection: Infection
-    endemic: bool
-    """Whether more than R0 is wanted."""
-    lagging: Lagging | None
-    """If there are delays. `system` and `infection` are then those at rest."""
+    @cached_property
+    def next_generation(self) -> NextGeneration:
+        return NextGeneration(self.epidemic)
 
-    def __call__(self, parameters: Floats, initial: Floats, declared: Floats | None) -> Findings:
-        """`declared` is the disease-free state that the model gives, NaN where it leaves a state open."""
-        findings, (field, parameters) = _blank(*initial.shape), self._prepare(parameters)
-        if declared is None and self._algebra is not None:
-            self._decide(self._algebra, field, parameters, initial, findings)
-        if (left := np.flatnonzero(np.isnan(findings.r0))).size:
-            searched = _blank(len(left), initial.shape[1])
-            self._search(
-                field, parameters[left], initial[left], None if declared is None else declared[left], searched
-            )
-            for whole, part in zip(findings, searched, strict=True):
-                np.asarray(whole)[left] = part
-        return findings
+    def __call__(self, points: Points, endemic: bool) -> Findings:
+        """`endemic` says whether more than R0 is wanted."""
+        runs, n = points.count, len(points.initial)
+        r0, growth, disease_free, steady = (
+            np.full((*shape, runs), np.nan) for shape in ((), (), (n,), (2, n))
+        )
+        basis, regime = np.zeros(runs, np.int8), np.full(runs, np.nan, np.float32)
+        for some, case, long_run in self._cases(points):
+            disease_free[:, some], r0[some], basis[some] = *self._r0(case, long_run), case.basis
+            if endemic:
+                regime[some], steady[..., some], growth[some] = long_run.settle()
+        return Findings(r0, basis, disease_free.T, steady.transpose(2, 0, 1), regime, growth)
 
-    def survey(self, parameters: Floats, initial: Floats, declared: Floats | None) -> tuple[Floats, bool]:
+    def effective(self, points: Points, times: Floats, paths: Floats) -> Floats:
+        """Rt, as [run, time]. `paths` has the live states as [state, run, time]."""
+        repeated = points.take(np.repeat(np.arange(points.count), len(times)))
+        now = dict.fromkeys((START.name, PHASE.name), np.tile(times, points.count))
+        is_signed = np.isin(
+            self.epidemic.live, [self.epidemic.system.states.index(s) for s in self.epidemic.system.signed]
+        )
+        x = np.where(is_signed[:, None, None], paths, np.maximum(paths, 0)).reshape(len(paths), -1)
+        values = self._per_infective.radius(self._per_infective.entries(repeated.with_values(now), x))
+        return np.where(np.isnan(x).any(axis=0), np.nan, values).reshape(paths.shape[1:])
+
+    def survey(self, point: Points) -> tuple[Floats, bool]:
         """Every equilibrium of a single run that can be found, and whether that is certain to be all."""
-        field, parameters = self._prepare(parameters)
-        if self._algebra is not None:
-            census, complete = self._decide(self._algebra, field, parameters, initial, _blank(*initial.shape))
-            if complete[0]:
-                return census.states[: census.size[0]], True
-        census = self._search(field, parameters, initial, declared, _blank(*initial.shape), thorough=True)
-        return census.states[: census.size[0]], False
+        ((_, case, long_run),) = self._cases(point)
+        x = all_equilibria(case.dynamics, point)
+        if is_complete := x is not None and not case.is_continuum:
+            (gains, losses), _ = long_run.flow.backend.evaluate(np.zeros(x.shape[1], np.intp), x)
+            is_defined = np.isfinite(gains + losses).all(axis=0)  # Clearing denominators adds roots at 0/0.
+            x, gains, losses = (values[:, is_defined] for values in (x, gains, losses))
+            is_complete = bool((np.abs(gains - losses) <= 1e-7 * (np.abs(gains) + np.abs(losses))).all())
+        if x is None or not is_complete:
+            x = long_run.search(THOROUGH).found.x
+        return long_run.flow.with_accumulators(np.zeros(x.shape[1], np.intp), x).T, is_complete
 
-    def linearise(self, parameters: Floats, states: Floats) -> Floats:
-        """Each run's `Field.terms`."""
-        field, parameters = self._prepare(parameters)
-        terms = np.zeros((len(states), *field.terms.shape))
-        _entry(linearise_batch)(field, _table(parameters), _table(states), terms)
-        return terms
+    def dynamics(self, points: Points) -> dict[Dynamics, Indices]:
+        """The runs that have each."""
+        parts = defaultdict(list)
+        for some, _, case in self.epidemic.cases(points):
+            parts[case.dynamics].append(np.arange(points.count)[some])
+        return {dynamics: np.sort(np.concatenate(runs)) for dynamics, runs in parts.items()}
 
-    def examine(
-        self, parameters: Floats, initial: Floats, states: Floats, healthy: Flags | bool = False
-    ) -> tuple[Floats, Statuses]:
-        """Each run's `Laws.weights` and its stability at a state; both without infection where `healthy`."""
-        (runs, n), (field, parameters) = states.shape, self._prepare(parameters)
-        weights, verdicts = np.zeros((runs, n, n)), np.empty(runs, np.int8)
-        batch = tuple(map(_table, (parameters, initial, states)))
-        _entry(examine_batch)(field, batch, np.full(runs, healthy), weights, verdicts)
-        return weights, verdicts
+    def linearise(self, points: Points, states: Floats, dynamics: Dynamics) -> tuple[Floats, Floats]:
+        """The gains and the losses as [side, run, state], and their derivatives. Those of accumulators are 0."""
+        (runs, n), live = states.shape, np.array(self.epidemic.live, int)
+        flows, slopes = np.zeros((2, runs, n)), np.zeros((2, runs, n, n))
+        found = Constrained(dynamics, points).linearise(np.arange(runs), states[:, live].T)
+        flows[..., live], slopes[..., live[:, None], live] = found[0].mT, found[1]
+        return flows, slopes
 
-    def compile(self) -> None:
-        self._terms.compile()
-        _entry(search_batch if self._algebra is None else decide_batch)
+    def laws(self, points: Points, disease_free: Flags | bool = False) -> Floats:
+        """Each run's `law_weights`. Where `disease_free`, they are those while the infected are held at 0."""
+        n, epidemic = len(points.initial), self.epidemic
+        weights = np.zeros((2, points.count, n, n))
+        for some, own, case in epidemic.cases(points):
+            ties = {owner: law for owner, law in case.laws.items() if owner in epidemic.accumulators}
+            held = {i: {i: 1.0} for i in epidemic.infected}
+            for target, laws in zip(weights, (case.laws, case.disease_free_laws | ties | held), strict=True):
+                target[some] = law_weights(laws, n, np.arange(own.count))
+        return np.where(np.reshape(disease_free, (-1, 1, 1)), weights[1], weights[0])
 
-    @property
-    def source(self) -> str:
-        return self._terms.source()
+    def examine(self, points: Points, states: Floats) -> tuple[Statuses, Flags, Floats]:
+        """Each run's stability at its state, whether that is isolated, and the population's growth rate there."""
+        growth = np.zeros(points.count)
+        verdicts, is_isolated = np.zeros(points.count, np.int8), np.zeros(points.count, bool)
+        for some, case, long_run in self._cases(points):
+            x = states[some][:, self.epidemic.live].T
+            verdicts[some], is_regular, _ = long_run.flow.stability(np.arange(x.shape[1]), x)
+            is_isolated[some] = np.where(
+                x[long_run.flow.is_infected].any(axis=0), is_regular, not case.is_continuum
+            )
+            growth[some] = long_run.growth(np.arange(x.shape[1]), states[some].T)
+        return verdicts, is_isolated, growth
 
-    @cached_property
-    def tallies(self) -> frozenset[int]:
-        return self.system.accumulators()
-
-    @cached_property
-    def carriers(self) -> Indices:
-        """The infected states that are not tallies."""
-        flags = enumerate(self.infection.infected)
-        return np.array([i for i, infected in flags if infected and i not in self.tallies], np.int64)
-
-    def _decide(
-        self, algebra: Algebra, field: Field, parameters: Floats, initial: Floats, findings: Findings
-    ) -> tuple[Census, Flags]:
-        runs, n = initial.shape
-        symbols = self.system.parameters + self.system.states
-        columns = {s.name: column for s, column in zip(symbols, [*parameters.T, *initial.T], strict=True)}
-        constants = np.empty((len(algebra.constants), runs))
-        for row, constant in zip(constants, algebra.constants, strict=True):
-            row[:] = evaluate(constant, columns)
-        laws, resting, healthy = (
-            algebra.holding(n, held) for held in ((), self.tallies, {*self.tallies, *self.carriers})
-        )
-        form = Form(algebra.tables, laws, resting, healthy, self.endemic)
-        batch, census, complete = (
-            (_table(parameters), _table(initial), constants),
-            _census(n),
-            np.zeros(runs, bool),
-        )
-        descent = make_room(form.tables, len(constants), n)
-        _entry(decide_batch)(field, batch, form, descent, census, findings, complete)
-        return census, complete
-
-    def _search(
-        self,
-        field: Field,
-        parameters: Floats,
-        initial: Floats,
-        declared: Floats | None,
-        findings: Findings,
-        thorough: bool = False,
-    ) -> Census:
-        n = initial.shape[1]
-        search = Search(
-            self._flows.address if self.endemic else 0,
-            np.array([[j in row for j in range(n)] for row in self.infection.origins]),
-            self.endemic,
-            thorough or not self._is_linear_without_infection,
-            *(_THOROUGH if thorough else _QUICK),
-        )
-        batch = parameters, initial, np.full(initial.shape, np.nan) if declared is None else declared
-        census = _census(n)
-        _entry(search_batch)(field, tuple(map(_table, batch)), search, census, findings)
-        return census
-
-    def _prepare(self, parameters: Floats) -> tuple[Field, Floats]:
-        """The field for these runs, and their parameters as it takes them."""
-        n, delays = len(self.system.states), Delays(0, 0, *np.empty((3, 0)))
-        if self.lagging is not None:
-            delays, parameters = self.lagging.prepare(parameters)
-        first, second = np.empty((2, n * n))
-        integers = np.zeros(n, np.int64), np.zeros(4, np.int32)
-        scratch = Scratch(_dgeev(), first, second, np.empty((12, n + 1)), *integers)
-        address = self._terms.address
-        terms = np.zeros((2, n, n + 1))
-        return Field(
-            address, np.empty(0), self._roles, self.carriers, 1.0, scratch, terms, delays
-        ), parameters
+    def source(self, point: Points) -> str:
+        return field_of(next(iter(self.dynamics(point)))).kernel.source()
 
     @cached_property
-    def _roles(self) -> Any:
-        infection = self.infection
-        roles = [
-            INFECTED * infection.infected[i]
-            | ENTRY * (infection.new_infections[i] != 0)
-            | SUSCEPTIBLE * infection.susceptible[i]
-            | SIGNED * (state in self.system.signed)
-            | TALLY * (i in self.tallies)
-            for i, state in enumerate(self.system.states)
-        ]
-        return np.array(roles, np.int8)
+    def _per_infective(self) -> NextGeneration:
+        return NextGeneration(self.epidemic, is_effective=True)
 
-    @cached_property
-    def _algebra(self) -> Algebra | None:
-        infected = {i for i, flag in enumerate(self.infection.infected) if flag}
-        return derive_algebra(self.system, infected, self.tallies, self.endemic)
+    def _cases(self, points: Points) -> Iterator[tuple[Indices | slice, Case, LongRun]]:
+        for some, own, case in self.epidemic.cases(points):
+            yield some, case, LongRun(case, own, self.next_generation, self.counter)
 
-    @cached_property
-    def _terms(self) -> Kernel:
-        return terms_callback(self.system, self.infection)
-
-    @cached_property
-    def _flows(self) -> Kernel:
-        return flows_callback(self.system)
-
-    @cached_property
-    def _is_linear_without_infection(self) -> bool:
-        """Then there is no second isolated disease-free state to look for."""
-        states = self.system.states
-        empty = {
-            state: sp.S.Zero for state, flag in zip(states, self.infection.infected, strict=True) if flag
-        }
-        motion = {state: sp.Dummy() for state in states}
-        slopes = (derivative(rate.xreplace(empty), motion) for rate in self.system.rates)
-        return not any(slope.free_symbols & set(states) for slope in slopes)
-
-
-@lru_cache(maxsize=64)
-def build_steady_solver(system: System, infection: Infection, endemic: bool) -> SteadySolver:
-    """`infection` splits the rates of the system at rest."""
-    if (linearisation := linearise(system)) is None:
-        return SteadySolver(system, infection, endemic, None)
-    lagging = Lagging(system, linearisation)
-    return SteadySolver(lagging.system, lagging.infection(infection), endemic, lagging)
-
-
-def _blank(runs: int, n: int) -> Findings:
-    r0, disease_free, settled = (np.full((runs, *shape), np.nan) for shape in ((), (n,), (2, n)))
-    return Findings(r0, disease_free, settled, np.full(runs, np.nan, np.float32))
-
-
-def _census(n: int) -> Census:
-    return Census(np.empty((MOST_EQUILIBRIA, n)), np.empty(MOST_EQUILIBRIA, np.int8), np.zeros(1, np.int64))
-
-
-def _table(values: Floats) -> Floats:
-    return np.require(values, float, ["C", "W"])
-
-
-def _entry(function: Any) -> Callable[..., None]:
-    return entry_point(function, getattr(signatures, function.__name__.upper()))
-
-
-@cache
-def _dgeev() -> int:
-    return get_cython_function_address("scipy.linalg.cython_lapack", "dgeev")
+    def _r0(self, case: Case, long_run: LongRun) -> tuple[Floats, Any]:
+        """The state at which it is taken, and its value."""
+        points, live = long_run.points, self.epidemic.live
+        if case.basis == Basis.START and not case.has_imports:
+            states = long_run.start
+        else:
+            states = long_run.disease_free if points.declared is None else long_run.declared
+        if case.basis == Basis.PERIODIC:
+            if self.counter is not None:
+                return states, np.nan
+            return periodic_r0(case, points, states, self.next_generation)
+        if case.basis in (Basis.DISEASE_FREE, Basis.FRACTIONS) and not self.epidemic.depends_on_time:
+            return states, long_run.r0
+        at_start = points.with_values({PHASE.name: points.values[START.name]})
+        r0 = self.next_generation.radius(self.next_generation.entries(at_start, np.nan_to_num(states[live])))
+        return states, np.where(np.isnan(states[0]), np.nan, r0)

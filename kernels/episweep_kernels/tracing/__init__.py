@@ -8,6 +8,7 @@ is traced, and `when`, `where`, `loop` and `repeat_while` act while it runs.
 from episweep_kernels.tracing.control import (
     Variable,
     barrier,
+    call_kernel,
     each,
     for_each_lane,
     loop,
@@ -17,10 +18,11 @@ from episweep_kernels.tracing.control import (
     total,
     when,
 )
-from episweep_kernels.tracing.kernel import VECTOR_WIDTH, Kernel
+from episweep_kernels.tracing.kernel import LANES, Kernel, aligned
 from episweep_kernels.tracing.memory import (
     Address,
     Arguments,
+    Block,
     Count,
     Counter,
     Number,
@@ -51,9 +53,10 @@ from episweep_kernels.tracing.values import (
 )
 
 __all__ = [
-    "VECTOR_WIDTH",
+    "LANES",
     "Address",
     "Arguments",
+    "Block",
     "Count",
     "Counter",
     "Index",
@@ -68,8 +71,10 @@ __all__ = [
     "State",
     "Variable",
     "Vector",
+    "aligned",
     "anywhere",
     "barrier",
+    "call_kernel",
     "current_lane",
     "current_width",
     "each",

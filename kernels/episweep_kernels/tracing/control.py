@@ -7,7 +7,8 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from llvmlite import ir
 
-from episweep_kernels.tracing.trace import INTEGER, frame
+from episweep_kernels.tracing.memory import Pointer
+from episweep_kernels.tracing.trace import INTEGER, POINTER, frame
 from episweep_kernels.tracing.values import Index, Mask, Position, Real, Value, Vector, integer, vector
 
 MOST_UNROLLED = 12
@@ -105,6 +106,13 @@ def for_each_lane(among: Mask, function: Callable[..., None], *arguments: object
     with repeat_while(lambda: left.value > 0):
         _call(function, 1, left.value.trailing_zeros(among.width).ir, arguments)
         left.value &= left.value - 1
+
+
+def call_kernel(address: Index, *arguments: Pointer) -> None:
+    """Call another `Kernel`. An address is a plain number, so one kernel can serve every model."""
+    builder = frame().builder
+    kind = ir.FunctionType(ir.VoidType(), [POINTER] * len(arguments))
+    builder.call(builder.inttoptr(address.ir, kind.as_pointer()), [pointer.address for pointer in arguments])
 
 
 def barrier() -> None:

@@ -27,6 +27,10 @@ def floor(x: Vector) -> Vector:
     return call("floor", x)
 
 
+def sqrt(x: Vector) -> Vector:
+    return call("sqrt", x)
+
+
 def exp(x: Vector) -> Vector:
     if x.width == 1:
         return call("exp", x)
@@ -66,7 +70,7 @@ def cos(x: Vector) -> Vector:
 
 def power(x: Vector, y: Real) -> Vector:
     if not isinstance(y, Vector) and abs(y) == 0.5:
-        return call("sqrt", x) if y > 0 else 1 / call("sqrt", x)
+        return sqrt(x) if y > 0 else 1 / sqrt(x)
     y = vector(y)
     if max(x.width, y.width) == 1:
         return call("pow", x, y)

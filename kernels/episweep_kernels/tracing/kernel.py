@@ -16,18 +16,24 @@ from episweep_kernels.tracing.trace import INTEGER, Trace
 
 VECTOR_WIDTH = 8 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 4
 """How many floats one of this processor's vectors holds."""
+LANES = 2 * VECTOR_WIDTH
+"""The lanes of one vector would wait on their own results, and those of four run out of registers."""
 
 _POINTERS = 3
 _PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * _POINTERS)
 _CACHE_LINE = 64  # bytes
 
 
+def aligned(size: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line, so that no vector lies across two."""
+    padded = np.zeros(size + _CACHE_LINE // 8)
+    return padded[-padded.ctypes.data % _CACHE_LINE // 8 :]
+
+
 class Kernel:
     """A C function of three pointers, whose code `body` traces. It is compiled when it is first needed."""
 
-    def __init__(self, body: Callable[[], None], lanes: int = 1, fuses: bool = True) -> None:
-        """Unless it `fuses` multiplications with additions, a*b - b*a is exactly 0."""
-        self._fuses = fuses
+    def __init__(self, body: Callable[[], None], lanes: int = 1) -> None:
         self._body, self._lanes, self._lock = body, lanes, threading.Lock()
         self._compiled: Any = None
         self._workspace_size = 0
@@ -52,13 +58,12 @@ class Kernel:
         _PROTOTYPE(self.address)(*addresses)
 
     def workspace(self) -> NDArray[np.float64]:
-        """For the first argument. It starts on a cache line, so that no vector lies across two."""
+        """For the first argument."""
         self.compile()
-        padded = np.zeros(self._workspace_size + _CACHE_LINE // 8)
-        return padded[-padded.ctypes.data % _CACHE_LINE // 8 :]
+        return aligned(self._workspace_size)
 
     def _trace(self, module: ir.Module) -> Any:
-        trace = Trace(module, self._lanes, _POINTERS, self._fuses)
+        trace = Trace(module, self._lanes, _POINTERS)
         function = trace.function("kernel", self._lanes, [], self._body)
         self._workspace_size = trace.workspace_size
         return function

@@ -20,7 +20,7 @@ class Pointer:
     """The place of an array of floats."""
 
     def __init__(self, address: Any) -> None:
-        self._address = address
+        self.address = address
 
     def __add__(self, offset: Position) -> "Pointer":
         return Pointer(self._at(offset, DOUBLE))
@@ -47,12 +47,12 @@ class Pointer:
     def set_byte(self, i: Position, value: Index) -> None:
         """Write to this as an array of bytes."""
         builder, byte = frame().builder, ir.IntType(8)
-        cell = builder.gep(builder.bitcast(self._address, byte.as_pointer()), [integer(i)])
+        cell = builder.gep(builder.bitcast(self.address, byte.as_pointer()), [integer(i)])
         builder.store(builder.trunc(value.ir, byte), cell)
 
     def _at(self, i: Position, content: ir.Type) -> Any:
         builder = frame().builder
-        return builder.bitcast(builder.gep(self._address, [integer(i)], inbounds=True), content.as_pointer())
+        return builder.bitcast(builder.gep(self.address, [integer(i)], inbounds=True), content.as_pointer())
 
 
 def pointer_argument(position: int) -> Pointer:
@@ -74,10 +74,11 @@ class Block:
     With a `width` they are scratch space for vectors of that width, whatever lane is being worked on.
     """
 
-    def __init__(self, rows: int, width: int | None = None) -> None:
+    def __init__(self, rows: int, width: int | None = None, pointer: int = 0) -> None:
+        """With another `pointer` than the workspace's, they are all the rows that this argument points to."""
         trace = frame().trace
-        self._width, self._stride = width, width or trace.lanes
-        self._start = trace.allocate(rows * self._stride)
+        self._width, self._stride, self._pointer = width, width or trace.lanes, pointer
+        self._start = 0 if pointer else trace.allocate(rows * self._stride)
 
     def load(self, row: Position) -> Vector:
         return Vector(frame().builder.load(self.address(row), align=8))
@@ -97,17 +98,21 @@ class Block:
             return own.builder.gep(first, [(row * step).ir], inbounds=True)
         if (key := (self, row)) not in own.addresses:
             width = self._width or own.width
-            first = _workspace(element, width, own.width == 1 and not self._width)
+            first = _workspace(self._pointer, element, width, own.width == 1 and not self._width)
             offset = INTEGER((self._start + row * self._stride) // width)
             own.addresses[key] = own.prologue.gep(first, [offset], inbounds=True)
         return own.addresses[key]
 
 
-def _workspace(element: ir.Type, width: int, at_lane: bool) -> Any:
+def _workspace(pointer: int, element: ir.Type, width: int, at_lane: bool) -> Any:
     """Its address, as an array of vectors of this width."""
     own = frame()
-    if (key := (element is DOUBLE, width, at_lane)) not in own.addresses:
-        first = own.prologue.gep(own.pointers[0], [own.lane], inbounds=True) if at_lane else own.pointers[0]
+    if (key := (pointer, element is DOUBLE, width, at_lane)) not in own.addresses:
+        first = (
+            own.prologue.gep(own.pointers[pointer], [own.lane], inbounds=True)
+            if at_lane
+            else own.pointers[pointer]
+        )
         own.addresses[key] = own.prologue.bitcast(first, lanes_of(element, width).as_pointer())
     return own.addresses[key]
 

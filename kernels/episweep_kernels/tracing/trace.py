@@ -19,8 +19,8 @@ def lanes_of(element: ir.Type, width: int) -> ir.Type:
 class Trace:
     """What the functions of one kernel share. The kernel's first argument points to its workspace."""
 
-    def __init__(self, module: ir.Module, lanes: int, pointers: int, fuses: bool) -> None:
-        self.module, self.lanes, self.pointers, self.fuses = module, lanes, pointers, fuses
+    def __init__(self, module: ir.Module, lanes: int, pointers: int) -> None:
+        self.module, self.lanes, self.pointers = module, lanes, pointers
         self.workspace_size = 0
         self.emitted: dict[Hashable, Any] = {}
         """The functions and tables, each by what it stands for."""

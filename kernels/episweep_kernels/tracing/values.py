@@ -118,7 +118,7 @@ class Vector(Value):
         if _is(other, 0):
             return self
         for product, addend in ((other, self), (self, other)):
-            if isinstance(product, _Product) and frame().trace.fuses:
+            if isinstance(product, _Product):
                 return call("fmuladd", *product.factors, addend)
         return Vector(frame().builder.fadd(*_matched(self, other)))
 

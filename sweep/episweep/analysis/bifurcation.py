@@ -13,7 +13,8 @@ from episweep.analysis.threshold import Span, read_span
 from episweep.engine.outputs import computed_name, labels
 from episweep.errors import InputError
 from episweep.models import Model
-from episweep.reproduction.runs import steady_solver
+from episweep.reproduction.requirements import check_equilibria
+from episweep.reproduction.runs import epidemic_of
 from episweep_kernels.steady import NEUTRAL
 from episweep_system.arrays import Flags, Floats
 
@@ -27,6 +28,7 @@ def bifurcation(model: Model, parameter: str, bounds: tuple[float, float] | None
     The attribute `direction` repeats that, and is empty if R0 is never 1.
     """
     span = read_span(model, parameter, bounds)
+    check_equilibria(model)
     points = _Points.of(span, find_branches(span))
     at = np.array(sorted(points.special, key=lambda i: points.values[i]), int)
     directions = [points.join(i) if points.special[i] == "transcritical" else "" for i in at]
@@ -75,7 +77,7 @@ class _Points:
         rows = [(k, branch, i) for k, branch in enumerate(branches) for i in range(len(branch.points))]
         positions = np.array([branch.points[i][-1] for _, branch, i in rows])
         values = parameter_at(span, positions)
-        has_r0 = any(rate != 0 for rate in steady_solver(span.model).infection.new_infections)
+        has_r0 = any(rate != 0 for rate in epidemic_of(span.model).infection.new_infections)
         return cls(
             span,
             numbers=np.array([k for k, _, _ in rows]),
@@ -98,7 +100,7 @@ class _Points:
         backward = (self.r0[ends] < self.r0[crossing]).any()
         for column in (self.values, self.states, self.r0, self.critical):
             column[ends] = column[crossing]
-        healthy = not self.states[crossing, steady_solver(self.span.model).carriers].any()
+        healthy = not self.states[crossing, epidemic_of(self.span.model).infected].any()
         if not (ends.any() and healthy and abs(self.r0[crossing] - 1) < 1e-7):
             return ""
         return "backward" if backward else "forward"

@@ -9,11 +9,12 @@ import numpy as np
 
 from episweep.analysis.continuation import LENGTH, Face, Lost, distance, parameter_at, trace
 from episweep.analysis.equilibria import examine, survey
-from episweep.analysis.linearisation import tallies
+from episweep.analysis.linearisation import accumulators
 from episweep.analysis.threshold import Span
 from episweep.errors import InputError, RunWarning
 from episweep.reproduction.runs import steady_solver
 from episweep_system.arrays import Floats
+from episweep_system.epidemic import Dynamics
 
 # Branches are picked up at these many values; more where algebra makes each one cheap.
 _SEARCHED_SEEDS, _CERTAIN_SEEDS = 16, 128
@@ -39,14 +40,14 @@ def find_branches(span: Span) -> list[Branch]:
     ]
     if not seeds:
         raise InputError(f"no equilibrium was found for {span}", "the population may grow without bound")
-    weights, counting = _laws(span, seeds), tallies(span.model)
+    (dynamics, weights), counting = _structure(span, seeds), accumulators(span.model)
     sizes = np.abs([state for _, state in seeds]).max(axis=0)
     signed = np.isin(span.model.states, span.model.signed)
 
     branches: list[Branch] = []
     for position, state in seeds:  # The list grows as branches meet.
         sizes = np.maximum(sizes, np.abs(state))
-        face = Face(span, weights, ((state != 0) | signed) & ~counting, sizes)
+        face = Face(span, dynamics, weights, ((state != 0) | signed) & ~counting, sizes)
         if any(_passes(branch, face, state, position) for branch in branches):
             continue
         try:
@@ -68,19 +69,26 @@ def _seeds(span: Span, position: float) -> list[tuple[float, Floats]]:
     return [(position, state) for state in survey(span.runs(parameter_at(span, position)))[0]]
 
 
-def _laws(span: Span, seeds: list[tuple[float, Floats]]) -> Floats:
-    """The conserved totals, which must be the same ones all along."""
+def _structure(span: Span, seeds: list[tuple[float, Floats]]) -> tuple[Dynamics, Floats]:
+    """The flows and the conserved totals, which must be the same ones all along."""
     positions, states = map(np.array, zip(*seeds, strict=True))
     runs = span.runs(parameter_at(span, positions))
-    if not examine(runs, states).isolated.all():
+    found = examine(runs, states)
+    if not found.isolated[~found.endemic].all():
         raise InputError(
             "the disease-free states form a continuum, as in a closed SIR, so there are no branches",
             "use `threshold` for where R0 = 1, or add births and deaths",
         )
-    weights, _ = steady_solver(span.model).examine(runs.parameters, runs.initial, states)
-    if not np.allclose(weights @ weights[0], weights, atol=1e-9):
+    if np.count_nonzero(~found.isolated) > len(states) // 4:
+        raise InputError(
+            "the endemic states form a continuum, so there are no branches",
+            "use `threshold` for where R0 = 1",
+        )
+    solver = steady_solver(span.model)
+    weights, (dynamics, *others) = solver.laws(runs.points), solver.dynamics(runs.points)
+    if others or not np.allclose(weights @ weights[0], weights, atol=1e-9):
         raise InputError(f"which totals are conserved changes with {span.name}", "follow another parameter")
-    return weights[0]
+    return dynamics, weights[0]
 
 
 def _passes(branch: Branch, face: Face, state: Floats, position: float) -> bool:
@@ -124,10 +132,10 @@ def _crossings(face: Face, start: Floats, end: Floats) -> Iterator[tuple[Floats,
             # With delays, a state that infection can invade has roots without end that swing it below 0.
             solver = steady_solver(face.span.model)
             is_invaded = (
-                not face.occupied[solver.carriers].all()
+                not face.occupied[solver.epidemic.infected].all()
                 and min(unstable, face.unstable(after, exactly=True)[0]) > 0
             )
-            if solver.lagging is None or not is_invaded:
+            if solver.counter is None or not is_invaded:
                 yield after, "hopf"
         else:
             yield after, "fold" if (after[-1] - start[-1]) * (end[-1] - after[-1]) < 0 else "transcritical"

@@ -9,10 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from episweep.analysis.linearisation import Complexes, count_unstable, spectra, tallies
+from episweep.analysis.linearisation import accumulators, count_unstable, spectra
 from episweep.analysis.threshold import Span
 from episweep.reproduction.runs import steady_solver
+from episweep_kernels.steady.spectra import Complexes
 from episweep_system.arrays import Flags, Floats
+from episweep_system.epidemic import Dynamics
 
 LENGTH = 10.0
 """Of the range: its whole counts as much as a factor of e¹⁰ in a state."""
@@ -45,6 +47,7 @@ class Face:
     """The equilibria at which just the `occupied` states are not 0."""
 
     span: Span
+    dynamics: Dynamics
     weights: Floats
     """Of the conserved totals."""
     occupied: Flags
@@ -63,12 +66,12 @@ class Face:
 
     def spectrum(self, point: Floats) -> Complexes:
         run = self.span.runs(parameter_at(self.span, point[-1]))
-        roots = spectra(run, self.state(point)[None], self.weights[None], least=0)[0]
+        roots = spectra(run, self.dynamics, self.state(point)[None], self.weights[None], least=0)[0]
         return roots[~np.isnan(roots)]
 
-    def unstable(self, point: Floats, exactly: bool = False) -> tuple[float, float]:
+    def unstable(self, point: Floats, exactly: bool = False) -> list[float]:
         run = self.span.runs(parameter_at(self.span, point[-1]))
-        return count_unstable(run, self.state(point), self.weights, exactly)
+        return count_unstable(run, self.dynamics, self.state(point), self.weights, exactly)
 
     def correct(self, point: Floats, heading: Floats, leash: float = 0.3) -> tuple[Floats, Floats]:
         """The point of the branch across `heading` from this one, and the branch's direction there."""
@@ -96,13 +99,15 @@ class Face:
         runs, x = self.span.runs(parameter_at(self.span, position + np.array([0, nudge]))), self.state(point)
         # A law replaces its own state's rate, which would add nothing but rounding.
         moving = self.occupied & ~self.weights.any(axis=1)
-        parts = steady_solver(runs.model).linearise(runs.parameters, np.array([x, x]))[:, :, moving]
+        (gains, losses), parts = steady_solver(runs.model).linearise(
+            runs.points, np.array([x, x]), self.dynamics
+        )
         units = np.where(self._signed, np.hypot(x, self._units), x)[self.occupied]
-        laws = self.weights[self.weights.any(axis=1) & ~tallies(runs.model)]
-        values = np.c_[parts[..., -1].sum(axis=1), (x - runs.initial) @ laws.T]
-        by_state = parts[0][..., :-1][..., self.occupied] * units
+        laws = self.weights[self.weights.any(axis=1) & ~accumulators(runs.model)]
+        values = np.c_[(gains - losses)[:, moving], (x - runs.initial) @ laws.T]
+        by_state = parts[:, 0, moving][..., self.occupied] * units
         by_position = (values[1] - values[0]) / nudge
-        slopes = np.c_[np.vstack([by_state.sum(axis=0), laws[:, self.occupied] * units]), by_position]
+        slopes = np.c_[np.vstack([by_state[0] - by_state[1], laws[:, self.occupied] * units]), by_position]
         flows = np.append(np.abs(by_state).sum(axis=(0, 2)), np.abs(laws) @ np.abs(x)) + np.abs(by_position)
         flows[flows == 0] = 1.0
         gaps = values[0] + (point[-1] - position) * by_position

@@ -11,40 +11,58 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from episweep.analysis.linearisation import tallies
+from episweep.analysis.linearisation import accumulators
 from episweep.model.names import symbol
 from episweep.models import Model
 from episweep.reproduction.next_generation import next_generation, value_near
 from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.steady import Findings
 from episweep_system.arrays import Flags, Floats
+from episweep_system.epidemic import Basis, Dynamics
 from episweep_system.evaluation import Tangents, differential
 
-_STEP = 1e-5
+_STEP, _PERIODIC_STEP = 1e-5, 1e-4  # The periodic R0 comes from integration, and has fewer digits.
 
 
 class Derivatives:
     """By the logarithms of `names`. Results have a row per run and a column per name."""
 
     def __init__(
-        self, model: Model, varied: Mapping[str, Any], names: tuple[str, ...], endemic: bool
+        self,
+        model: Model,
+        dynamics: Dynamics,
+        varied: Mapping[str, Any],
+        names: tuple[str, ...],
+        endemic: bool,
     ) -> None:
         self.model, self.varied, self.names, self.endemic = model, varied, names, endemic
-        self.runs, self.solver = Runs.of(model, varied), steady_solver(model)
+        self.runs, self.solver, self.dynamics = Runs.of(model, varied), steady_solver(model), dynamics
         self.findings = self.runs.solve(endemic)
         self.inputs = model.inputs.tangents(self.runs.values, names, varied)
 
     def of_level(self, quantity: sp.Expr) -> Floats:
-        change = self._change(quantity, self.runs, self.findings.settled[:, 0], self._settled)
-        return _relative(change, self.runs.level(quantity, self.findings.settled), len(self.names))
+        change = self._change(quantity, self.runs, self.findings.steady[:, 0], self._steady)
+        return _relative(change, self.runs.level(quantity, self.findings.steady), len(self.names))
 
     def of_r0(self) -> Floats:
+        is_periodic, r0 = self.findings.basis == Basis.PERIODIC, self.findings.r0
+        if not is_periodic.any():
+            return self._of_eigenvalue()
+        changes = np.transpose(
+            [self._difference(name, lambda found: found.r0, _PERIODIC_STEP) for name in self.names]
+        )
+        return np.where(is_periodic[:, None], _relative(changes, r0, len(self.names)), self._of_eigenvalue())
+
+    def _of_eigenvalue(self) -> Floats:
         states, r0, matrices = self.findings.disease_free, self.findings.r0, next_generation(self.model)
-        declared = np.isin(self.model.states, list(self.model.disease_free))
+        declared = (
+            np.isin(self.model.states, list(self.model.disease_free))
+            | (self.findings.basis == Basis.START)[:, None]
+        )
         tangents = self._tangents(lambda found: found.disease_free, np.ones(len(r0), bool), declared)
         left, right, simple = self._eigenvectors()
         # R0 jumps with the p of I^p, so that has no derivative. It is held.
-        empty, held = dict.fromkeys(matrices.carriers, sp.S.Zero), dict[sp.Symbol, sp.Symbol]()
+        empty, held = dict.fromkeys(matrices.infected, sp.S.Zero), dict[sp.Symbol, sp.Symbol]()
         for power in sp.Tuple(*matrices.f, *matrices.v).atoms(sp.Pow):
             if power.base.xreplace(empty) == 0:
                 held |= {s: symbol(f"{s.name} held") for s in power.exp.free_symbols}
@@ -59,25 +77,26 @@ class Derivatives:
         return _relative(change, np.where(simple, r0, np.nan), len(self.names))
 
     @cached_property
-    def _settled(self) -> Tangents:
-        healthy = self.findings.settled[:, 0, self.solver.carriers].sum(axis=1) == 0
+    def _steady(self) -> Tangents:
+        healthy = self.findings.steady[:, 0, self.solver.epidemic.infected].sum(axis=1) == 0
         return self._tangents(
-            lambda found: found.settled[:, 0], healthy, np.zeros(len(self.model.states), bool)
+            lambda found: found.steady[:, 0], healthy, np.zeros(len(self.model.states), bool)
         )
 
     def _tangents(self, pick: Callable[[Findings], Floats], healthy: Flags, declared: Flags) -> Tangents:
         """The inputs', and the states' at the equilibrium that `pick` takes from the findings."""
         runs, states, identity = self.runs, pick(self.findings), np.eye(len(self.model.states))
-        weights, _ = self.solver.examine(runs.parameters, runs.initial, states, healthy)
-        held = declared | (tallies(self.model) & ~weights.any(axis=2))
+        weights = self.solver.laws(runs.points, healthy)
+        held = declared | (accumulators(self.model) & ~weights.any(axis=2))
         weights = np.where(held[..., None], identity, weights)
         bound = weights.diagonal(axis1=1, axis2=2)[..., None] != 0
         empty = healthy[:, None] & np.isin(self.model.states, self.model.infected)
-        jacobian = self.solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
+        with np.errstate(invalid="ignore"):
+            jacobian = np.subtract(*self.solver.linearise(runs.points, states, self.dynamics)[1])
         matrix = np.where(bound, weights, np.where(empty[:, None, :], 0.0, jacobian))
 
         pushes = np.zeros((*states.shape, len(self.names)))
-        for i, rate in enumerate(self.model.resting_rates.values()):
+        for i, rate in enumerate(self.dynamics.system.rates):
             pushes[:, i] -= self._change(rate, runs, states, self.inputs)
         if (bound[..., 0] & ~empty).any():
             pushes = np.where(bound, weights @ self._shifts(pick), pushes)
@@ -91,26 +110,20 @@ class Derivatives:
         starts |= {s.name for level in model.disease_free.values() for s in level.free_symbols}
         for k, name in enumerate(self.names):
             if any(self.inputs[start][:, k].any() for start in starts & self.inputs.keys()):
-                up, down = (
-                    pick(
-                        Runs.of(model, {**self.varied, name: self.runs.values[name] * step}).solve(
-                            self.endemic
-                        )
-                    )
-                    for step in (1 + _STEP, 1 - _STEP)
-                )
-                shifts[..., k] = (up - down) / (2 * _STEP)
+                shifts[..., k] = self._difference(name, pick, _STEP)
         return shifts
+
+    def _difference(self, name: str, pick: Callable[[Findings], Floats], step: float) -> Floats:
+        moved = ({**self.varied, name: self.runs.values[name] * factor} for factor in (1 + step, 1 - step))
+        up, down = (pick(Runs.of(self.model, varied).solve(self.endemic)) for varied in moved)
+        return (up - down) / (2 * step)
 
     def _eigenvectors(self) -> tuple[Floats, Floats, Flags]:
         """R0's, scaled so that left·V·right = 1, and whether it is a simple eigenvalue."""
-        r0, carriers = self.findings.r0, self.solver.carriers
-        terms = self.solver.linearise(self.runs.parameters, self.findings.disease_free)
-        terms = terms[:, :, carriers[:, None], carriers]
+        r0, matrices = self.findings.r0, self.solver.next_generation
+        entries = matrices.entries(self.runs.points, self.findings.disease_free.T[self.solver.epidemic.live])
         usable = (r0 > 0) & (r0 < np.inf)
-        f, v = (
-            np.where(usable[:, None, None], m, np.eye(len(carriers))) for m in (terms[:, 0], -terms[:, 1])
-        )
+        f, v = (np.where(usable[:, None, None], m, np.eye(matrices.size)) for m in matrices.matrices(entries))
         vectors = []
         for matrix in (np.linalg.solve(v.mT, f.mT), np.linalg.solve(v, f)):
             values, columns = np.linalg.eig(matrix)

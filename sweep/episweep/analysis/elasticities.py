@@ -8,8 +8,8 @@ from episweep import checks
 from episweep.analysis.derivatives import Derivatives
 from episweep.design.design import Design
 from episweep.engine.budget import fitting_in_memory
-from episweep.engine.job import Arrays, Job, steady_status
-from episweep.engine.outputs import Kind, Output, labels, read_outputs
+from episweep.engine.job import BASIS, Arrays, Job, steady_status
+from episweep.engine.outputs import Kind, Output, computed_name, labels, read_outputs
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import read_threads
@@ -17,6 +17,7 @@ from episweep.engine.solver import read_solver
 from episweep.errors import InputError
 from episweep.models import Model
 from episweep.reproduction.next_generation import own_r0
+from episweep.reproduction.runs import steady_solver
 
 _DIMENSION = "parameter"
 
@@ -58,7 +59,7 @@ def elasticities(
         result = build_dataset(plan, read_threads(workers).compute(job, "elasticities"), _DIMENSION)
     result.coords[_DIMENSION] = (_DIMENSION, spelled, labels("parameter", ""))
     for output in plan.outputs:
-        result[output.name].attrs = labels(f"elasticity of the {output.attributes['long_name']}", "1")
+        result[output.name].attrs |= labels(f"elasticity of the {output.attributes['long_name']}", "1")
     warn_of_failures(plan, result)
     return result.drop_vars("status") if design is None else result
 
@@ -66,7 +67,8 @@ def elasticities(
 def _check_outputs(model: Model, names: Iterable[str]) -> None:
     for output in read_outputs(model, names):
         if output.kind not in (Kind.R0, Kind.ENDEMIC):
-            raise InputError(f"there is no elasticity of {output.name!r}", "ask for R0 or endemic levels")
+            remedy = f"ask for {computed_name(model, 'R0')} or endemic levels"
+            raise InputError(f"there is no elasticity of {output.name!r}", remedy)
 
 
 class _Elasticities(Job):
@@ -83,9 +85,16 @@ class _Elasticities(Job):
         return 8 * n * (n + len(self.names))
 
     def run(self, start: int, stop: int, into: Arrays) -> None:
-        plan, endemic = self.plan, bool(self.plan.of_kind(Kind.ENDEMIC))
-        derivatives = Derivatives(plan.model, plan.varied(start, stop), self.names, endemic)
-        for output in plan.outputs:
-            is_r0 = output.kind is Kind.R0
-            into[output.name][:] = derivatives.of_r0() if is_r0 else derivatives.of_level(output.expression)
-        into["status"][:] = steady_status(derivatives.findings, bool(plan.of_kind(Kind.R0)), endemic)
+        plan, varied, runs = self.plan, self.plan.varied(start, stop), self.plan.runs(start, stop)
+        for dynamics, some in steady_solver(plan.model).dynamics(runs.points).items():
+            own = {name: values[some] for name, values in varied.items()}
+            derivatives = Derivatives(plan.model, dynamics, own, self.names, self._is_endemic)
+            for output in plan.outputs:
+                is_r0 = output.kind is Kind.R0
+                into[output.name][some] = (
+                    derivatives.of_r0() if is_r0 else derivatives.of_level(output.expression)
+                )
+            into["status"][some] = steady_status(
+                derivatives.findings, bool(plan.of_kind(Kind.R0)), self._is_endemic
+            )
+            into[BASIS][some] = derivatives.findings.basis

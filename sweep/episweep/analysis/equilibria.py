@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from episweep.analysis.linearisation import free_states, growth, routh_hurwitz, spectra, tallies
+from episweep.analysis.linearisation import accumulators, free_states, growth, routh_hurwitz, spectra
 from episweep.design.design import Design
 from episweep.engine.outputs import Kind, attributes, labels
 from episweep.engine.plan import check_model, warn_of_doubts
@@ -15,6 +15,7 @@ from episweep.errors import InputError
 from episweep.model.specification import Specification
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep.models import Model
+from episweep.reproduction.requirements import check_equilibria
 from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.steady import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_system.arrays import Flags, Floats, Statuses
@@ -27,13 +28,13 @@ def equilibria(model: Model) -> xr.Dataset:
 
     Beside the states it has `stable`, `verdict` (stable, unstable or neutral), `endemic`, `isolated`,
     `growth`, `eigenvalues`, and without delays the `characteristic` polynomial and its `hurwitz`
-    determinants. The attribute
-    `complete` is 1 if the list is certain to be whole, and 0 if it comes from a search.
+    determinants. The attribute `complete` is 1 if the list is certain to be whole, and 0 if it comes from a
+    search. For a population that grows or shrinks, they are those of its fractions, at its initial size.
     """
-    run = Runs.of(check_model(model))
+    check_equilibria(check_model(model))
+    run = Runs.of(model)
     states, complete = survey(run)
-    laws, _ = steady_solver(model).examine(run.parameters, run.initial, run.initial)
-    size = int(free_states(laws, tallies(model)).sum())
+    size = int(free_states(model, steady_solver(model).laws(run.points)).sum())
     found = examine(run.repeated(len(states)), states, size)
     warn_of_doubts(model, Design(), is_steady=True)
     variables = found.variables("equilibrium") | {
@@ -50,7 +51,7 @@ def equilibria(model: Model) -> xr.Dataset:
         ),
     }
     coordinates = {}
-    if steady_solver(model).lagging is None:  # With delays, the characteristic equation is no polynomial.
+    if steady_solver(model).counter is None:  # With delays, the characteristic equation is no polynomial.
         variables |= _hurwitz_test(found.spectra, size)
         coordinates = {"power": np.arange(size, -1, -1), "order": np.arange(1, size + 1)}
     return found.dataset("equilibrium", variables, coordinates, {"complete": int(complete)})
@@ -75,8 +76,8 @@ def _hurwitz_test(found: list[Any], size: int) -> dict[str, Any]:
 def survey(run: Runs) -> tuple[Floats, bool]:
     """One run's equilibria, the least infected first, and whether there can be no others."""
     solver = steady_solver(run.model)
-    states, complete = solver.survey(run.parameters, run.initial, run.declared)
-    return states[np.lexsort((*states.T[::-1], states[:, solver.carriers].sum(axis=1)))], complete
+    states, complete = solver.survey(run.points)
+    return states[np.lexsort((*states.T[::-1], states[:, solver.epidemic.infected].sum(axis=1)))], complete
 
 
 @dataclass(frozen=True)
@@ -85,15 +86,20 @@ class Examined:
 
     model: Specification
     states: Floats
-    """NaN for a tally, unless a conserved total fixes it."""
+    """NaN for an accumulator, unless a conserved total fixes it."""
     spectra: list[Any]
     verdicts: Statuses
     endemic: Flags
     isolated: Flags
+    population_growth: Floats
 
     def variables(self, dimension: str) -> dict[str, Any]:
         rate = labels("largest real part of the eigenvalues", _per_time(self.model))
-        return {
+        about = labels(
+            "growth rate of the population, which the states show at its initial size", _per_time(self.model)
+        )
+        changing = {"population_growth": (dimension, self.population_growth, about)}
+        return (changing if self.population_growth.any() else {}) | {
             "stable": (dimension, self.verdicts == STABLE, labels("asymptotically stable", "")),
             "endemic": (dimension, self.endemic, labels("some are infected", "")),
             "growth": (dimension, np.array(list(map(growth, self.spectra)), float), rate),
@@ -119,17 +125,19 @@ class Examined:
 
 def examine(runs: Runs, states: Floats, roots: int = 1) -> Examined:
     """Each run at its row of `states`. With delays, `roots` says how many eigenvalues are wanted."""
-    solver, counting = steady_solver(runs.model), tallies(runs.model)
-    weights, verdicts = solver.examine(runs.parameters, runs.initial, states)
-    found = spectra(runs, states, weights, roots)
-    if (verdicts == UNDECIDED).any():
+    solver, counting = steady_solver(runs.model), accumulators(runs.model)
+    weights, (verdicts, isolated, population_growth) = (
+        solver.laws(runs.points),
+        solver.examine(runs.points, states),
+    )
+    if (verdicts == UNDECIDED).any() or solver.counter is not None and population_growth.any():
         raise InputError(f"stability cannot be decided: perhaps {UNCOUNTED}", COUNT_THEM)
-    endemic = states[:, solver.carriers].sum(axis=1) != 0
-
-    # A continuum has conserved totals of its own while there is no infection.
-    healthy, _ = solver.examine(runs.parameters, runs.initial, states, healthy=True)
-    free, healthy_free = (free_states(w, counting).sum(axis=1) for w in (weights, healthy))
-    isolated = endemic | (healthy_free + len(solver.carriers) >= free)
+    found: dict[int, Any] = {}
+    for dynamics, some in solver.dynamics(runs.points).items():
+        found |= zip(
+            some, spectra(runs.take(some), dynamics, states[some], weights[some], roots), strict=True
+        )
+    endemic = states[:, solver.epidemic.infected].sum(axis=1) != 0
 
     tied = np.diagonal(weights, axis1=1, axis2=2) != 0
     known = np.where(counting, np.where(tied, 0.0, np.nan), states)
@@ -137,7 +145,15 @@ def examine(runs: Runs, states: Floats, roots: int = 1) -> Examined:
     shares = flows.sum(axis=2)
     shares[np.abs(shares) <= 1e-14 * np.abs(weights * runs.initial[:, None, :]).sum(axis=2)] = 0.0
     levels = np.where(counting & tied, np.where(isolated[:, None], shares, states), known)
-    return Examined(runs.model, levels, found, verdicts, endemic, isolated)
+    return Examined(
+        runs.model,
+        levels,
+        [found[i] for i in range(runs.count)],
+        verdicts,
+        endemic,
+        isolated,
+        population_growth,
+    )
 
 
 def _per_time(model: Specification) -> str:

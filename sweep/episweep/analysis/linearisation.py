@@ -6,61 +6,55 @@ from itertools import accumulate
 from operator import mul
 
 import numpy as np
-from numpy.typing import NDArray
 
 from episweep.model.specification import Specification
-from episweep.reproduction.runs import Runs, steady_solver
-from episweep_kernels.steady import COUNT
+from episweep.reproduction.runs import Runs, epidemic_of, steady_solver
+from episweep_kernels.steady.spectra import Complexes, eigenvalues, reduced
 from episweep_system.arrays import Flags, Floats
-
-Complexes = NDArray[np.complex128]
+from episweep_system.epidemic import Dynamics
 
 _EXACT = decimal.Context(prec=1000, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
 
 
-def free_states(weights: Floats, tallies: Flags) -> Flags:
-    """Those that neither follow from a conserved total nor merely count."""
-    return (np.diagonal(weights, axis1=-2, axis2=-1) == 0) & ~tallies
+def accumulators(model: Specification) -> Flags:
+    return np.isin(range(len(model.states)), epidemic_of(model).accumulators)
 
 
-def tallies(model: Specification) -> Flags:
-    return np.isin(range(len(model.states)), list(steady_solver(model).tallies))
+def free_states(model: Specification, weights: Floats) -> Flags:
+    """Those that neither follow from a conserved total nor merely accumulate."""
+    return (np.diagonal(weights, axis1=-2, axis2=-1) == 0) & ~accumulators(model)
 
 
-def spectra(runs: Runs, states: Floats, weights: Floats, least: int) -> list[Complexes]:
-    """Each run's eigenvalues, the rightmost first, less those that totals and tallies force to 0.
+def spectra(runs: Runs, dynamics: Dynamics, states: Floats, weights: Floats, least: int) -> list[Complexes]:
+    """Each run's eigenvalues, the rightmost first, less those that totals and accumulators force to 0.
 
     With delays there may be no end to them: these are all that are not stable, and more up to `least`.
-    They are NaN if a slope is infinite.
+    They are NaN if a derivative is infinite.
     """
-    solver, counting = steady_solver(runs.model), tallies(runs.model)
-    if solver.lagging is not None:
-        return solver.lagging.spectra(runs.parameters, states, _holding(weights, counting), least)
-    jacobians = solver.linearise(runs.parameters, states).sum(axis=1)[..., :-1]
-    return [_eigenvalues(j, w, counting) for j, w in zip(jacobians, weights, strict=True)]
-
-
-def count_unstable(run: Runs, state: Floats, weights: Floats, exactly: bool) -> tuple[float, float]:
-    """The eigenvalues that are on the right, and those that rounding may hide there, unless `exactly`."""
-    if (lagging := steady_solver(run.model).lagging) is not None:  # Counting is far quicker than locating.
-        ask = next(lagging.counters(run.parameters, state[None], _holding(weights[None], tallies(run.model))))
-        return ask(0.0, 1e-3 if exactly else 1.0)[COUNT], ask(0.0, 1e-3 if exactly else -1.0)[COUNT]
-    (spectrum,) = spectra(run, state[None], weights[None], 0)
-    margin = 0.0 if exactly else 1e-14 * np.abs(spectrum).max(initial=0)
-    return (spectrum.real > margin).sum(), (spectrum.real >= -margin).sum()
-
-
-def _holding(weights: Floats, tallies: Flags) -> Floats:
-    return np.where(tallies[:, None], np.eye(len(tallies)), np.where(tallies, 0.0, weights))
-
-
-def _eigenvalues(jacobian: Floats, weights: Floats, tallies: Flags) -> Complexes:
-    free = free_states(weights, tallies)
+    solver = steady_solver(runs.model)
+    if solver.counter is not None:
+        return solver.counter.spectra(runs.points, states.T, _holding(runs.model, weights), least)
+    gains, losses = solver.linearise(runs.points, states, dynamics)[1]
     with np.errstate(invalid="ignore"):
-        reduced = (jacobian - np.where(weights.any(axis=1), jacobian, 0) @ weights)[np.ix_(free, free)]
-    if not np.isfinite(reduced).all():
-        return np.full(len(reduced), np.nan, complex)
-    return np.sort(np.linalg.eigvals(reduced).astype(complex))[::-1]
+        each = zip(gains - losses, weights, free_states(runs.model, weights), strict=True)
+    return [eigenvalues(reduced(*run)) for run in each]
+
+
+def count_unstable(
+    run: Runs, dynamics: Dynamics, state: Floats, weights: Floats, exactly: bool
+) -> list[float]:
+    """The eigenvalues that are on the right, and those that rounding may hide there, unless `exactly`."""
+    if (counter := steady_solver(run.model).counter) is not None:  # Counting is far quicker than locating.
+        margins = (1e-3, 1e-3) if exactly else (1.0, -1.0)
+        return counter.count_unstable(run.points, state[:, None], _holding(run.model, weights[None]), margins)
+    (spectrum,) = spectra(run, dynamics, state[None], weights[None], 0)
+    margin = 0.0 if exactly else 1e-14 * np.abs(spectrum).max(initial=0)
+    return [(spectrum.real > margin).sum(), (spectrum.real >= -margin).sum()]
+
+
+def _holding(model: Specification, weights: Floats) -> Floats:
+    is_held = accumulators(model)
+    return np.where(is_held[:, None], np.eye(len(is_held)), np.where(is_held, 0.0, weights))
 
 
 def growth(spectrum: Complexes) -> float:

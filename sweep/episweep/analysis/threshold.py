@@ -10,8 +10,8 @@ from episweep.design.listed import grid
 from episweep.engine.plan import check_model, check_varied
 from episweep.errors import InputError, listing
 from episweep.models import Model
-from episweep.reproduction.infection import check_disease_free, check_infection
 from episweep.reproduction.next_generation import own_r0
+from episweep.reproduction.requirements import check_disease_free, check_infection
 from episweep.reproduction.runs import Runs
 from episweep_system.arrays import Floats
 

@@ -6,14 +6,14 @@ import numpy as np
 import sympy as sp
 import xarray as xr
 
-from episweep.engine.outputs import Kind
+from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan, Timing
 from episweep.engine.slabs import count_codes, slabs
 from episweep.errors import listing
 from episweep.model.names import written
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
 from episweep.reproduction.next_generation import fault
-from episweep.reproduction.runs import Runs
+from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.integration import Failure
 from episweep_kernels.status import Status
 from episweep_system.calculus import gross
@@ -31,12 +31,19 @@ _FAILURES = {
 }
 _NOT_INTEGRATED = (Status.BLEW_UP, Status.NEGATIVE, Status.TOO_MANY_STEPS)
 _VANISHED = 1e-6  # of its own terms, or of its initial value: a quantity below this has reached 0
+_TRIED = 16  # runs whose endemic level is NaN, to see if that is because the population changes
 _UNBOUNDED = 1e6  # times the largest initial value
 
 
 def describe_failures(plan: Plan, result: xr.Dataset) -> str:
     """A few words on the runs that failed and the outputs that are undefined; empty if there are none."""
-    return " ".join([*_failed_runs(plan, result["status"].variable), *_undefined_outputs(plan, result)])
+    return " ".join(
+        [
+            *_failed_runs(plan, result["status"].variable),
+            *_undefined_outputs(plan, result),
+            *_changing_counts(plan, result),
+        ]
+    )
 
 
 def _failed_runs(plan: Plan, status: xr.Variable) -> Iterator[str]:
@@ -52,8 +59,7 @@ def _failed_runs(plan: Plan, status: xr.Variable) -> Iterator[str]:
     if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
         yield f"With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
     if counts[Status.R0_UNDEFINED]:
-        run = _first(plan, status, Status.R0_UNDEFINED)
-        yield f"In the first without an R0, {fault(run, run.solve(endemic=False).disease_free)}"
+        yield f"In the first without an R0, {fault(_first(plan, status, Status.R0_UNDEFINED))}"
 
 
 def _first(plan: Plan, status: xr.Variable, kind: Status) -> Runs:
@@ -123,3 +129,36 @@ def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
             "finite value, as where it divides by a state that is 0. The other outputs are not affected. "
             "If that happens only at the start, begin the `times` a little later, and set `start`."
         )
+
+
+def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
+    """In a population that grows or shrinks for ever, only fractions come to rest."""
+    outputs = [output for output in plan.of_kind(Kind.ENDEMIC) if _changes_size(plan, result, output)]
+    if outputs:
+        epidemic, example = epidemic_of(plan.model), outputs[0].subject
+        members = next((group for group in epidemic.populations if example in group), None)
+        total = " + ".join(
+            s.name for s in epidemic.system.states if s in (members or epidemic.populations[0])
+        )
+        yield (
+            f"{listing(output.name for output in outputs)}: a count has no steady value where the population keeps "
+            "growing or shrinking, and is NaN there. Ask for a fraction: add a definition such as "
+            f"fraction = {example}/({total}), and ask for fraction_endemic."
+        )
+
+
+def _changes_size(plan: Plan, result: xr.Dataset, output: Output) -> bool:
+    status, first = result["status"].variable, 0
+    for place, slab in slabs(status):
+        levels = result[output.name].variable.isel(place).to_numpy().reshape(slab.size, -1)
+        lacking = first + np.flatnonzero(
+            np.isnan(levels).all(axis=1) & (slab.to_numpy().ravel() == Status.OK)
+        )
+        for i in lacking[:: len(lacking) // _TRIED + 1]:
+            run = plan.runs(i, i + 1)
+            if any(case.changing for _, _, case in epidemic_of(plan.model).cases(run.points)):
+                found = run.solve()
+                if found.growth[0] != 0 and np.isnan(run.level(output.expression, found.steady)[0]):
+                    return True
+        first += slab.size
+    return False

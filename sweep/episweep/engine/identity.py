@@ -20,7 +20,9 @@ def identity(plan: Plan) -> dict[str, str]:
         "design": as_json([axis.describe() for axis in plan.design.axes]),
         "outputs": as_json([output.name for output in plan.outputs]),
         "times": as_json(timing and summarise(timing.times)),
-        "solver": as_json(timing and timing.solver.describe()),
+        "solver": as_json(
+            timing.solver.describe() if timing else {"start": plan.start} if plan.start else None
+        ),
     }
 
 

@@ -1,6 +1,7 @@
 """Computes any range of a plan's runs."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -14,16 +15,15 @@ from episweep.engine.plan import Plan, Timing
 from episweep.model.waits import constants
 from episweep.reproduction.next_generation import fault
 from episweep.reproduction.runs import Runs, steady_solver
-from episweep_kernels.integration import Integrator
 from episweep_kernels.status import Status
-from episweep_kernels.steady import Findings, SteadySolver
+from episweep_kernels.steady import Findings
 from episweep_system.arrays import Statuses
 
 Arrays = dict[str, NDArray[Any]]
 
 
-METHOD = "the method"
-"""Among the arrays, each run's index in `METHODS`. No output can have this name."""
+METHOD, BASIS = "the method", "the basis"
+"""Among the arrays: each run's index in `METHODS`, and the `Basis` of its R0. No output can have these names."""
 
 # No power of 2: the rows of a batch's parameters would then all compete for the same few lines of cache.
 _MOST_RUNS, _MOST_STEADY_RUNS = 1021 * GRAIN, 251 * GRAIN
@@ -42,27 +42,31 @@ class Job:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.steady: SteadySolver | None = None
-        if any(output.kind.is_steady for output in plan.outputs):
-            self.steady = steady_solver(plan.model, endemic=bool(plan.of_kind(Kind.ENDEMIC, Kind.REGIME)))
+        self._is_steady = any(output.kind.is_steady for output in plan.outputs)
+        self._is_endemic = bool(plan.of_kind(Kind.ENDEMIC, Kind.REGIME))
 
-    @property
-    def kernels(self) -> list[Integrator | SteadySolver]:
-        integrator = self.plan.timing.integrator if self.plan.timing else None
-        return [kernel for kernel in (integrator, self.steady) if kernel is not None]
+    def sources(self) -> Iterator[str]:
+        """The code that is traced from the model."""
+        if self.plan.timing is not None:
+            yield self.plan.timing.integrator.source
+        if self._is_steady:
+            yield steady_solver(self.plan.model).source(self.plan.runs(0, 1).points)
 
     def compile(self) -> None:
-        for kernel in self.kernels:
-            kernel.compile()
+        """Which steady-state kernels are needed shows only in a run."""
+        if self.plan.timing is not None:
+            self.plan.timing.integrator.compile()
+        if self._is_steady:
+            self.plan.runs(0, 1).solve(self._is_endemic)
 
     def allocate(self, runs: int) -> Arrays:
-        """Room for each output, `status` and `METHOD`, with the runs along the first axis."""
+        """Room for each output, `status`, `METHOD` and `BASIS`, with the runs along the first axis."""
         arrays: Arrays = {
             # The regime is as xarray reads it back from a file: codes, or NaN.
             output.name: np.empty((runs, *self.shape(output)), "f4" if output.kind is Kind.REGIME else "f8")
             for output in self.plan.outputs
         }
-        return arrays | {name: np.zeros(runs, np.int8) for name in ("status", METHOD)}
+        return arrays | {name: np.zeros(runs, np.int8) for name in ("status", METHOD, BASIS)}
 
     @cached_property
     def bytes_per_run(self) -> int:
@@ -71,7 +75,7 @@ class Job:
     @cached_property
     def batch(self) -> int:
         """The most runs that the kernels are given at once."""
-        most = _MOST_RUNS if self.steady is None else _MOST_STEADY_RUNS
+        most = _MOST_RUNS if not self._is_steady else _MOST_STEADY_RUNS
         return GRAIN * math.ceil(min(most, _MOST_NUMBERS / self.numbers_per_run) / GRAIN)
 
     def compute(self, span: range) -> Arrays:
@@ -86,7 +90,7 @@ class Job:
     def shape(self, output: Output) -> tuple[int, ...]:
         """Of one run's value."""
         timing = self.plan.timing
-        return (len(timing.times),) if timing and output.kind is Kind.TRAJECTORY else ()
+        return (len(timing.times),) if timing and output.kind.has_times else ()
 
     @property
     def numbers_per_run(self) -> int:
@@ -97,40 +101,55 @@ class Job:
         tables = len(spreads) * bool(
             constants(spreads) & {*(varied := self.plan.varied(0, 1)), *model.inputs.followers(varied)}
         )
+        if self.plan.of_kind(Kind.RT):  # the states, and the entries of F and V, at each time
+            outputs *= 4 * len(model.states)
         return outputs + 4 * len(model.states) + 1000 * tables
 
     def check_r0(self) -> None:
         """Refuse a fault in F or V that lies in the model: at its own values, and across the design."""
-        if self.steady is None or not self.plan.of_kind(Kind.R0):
+        if not self.plan.of_kind(Kind.R0):
             return
         spread = np.unique(np.linspace(0, self.plan.design.runs - 1, 16).astype(int))
-        for run in chain((self.plan.runs(i, i + 1) for i in spread), [Runs.of(self.plan.model)]):
-            found = self.steady(run.parameters, run.initial, run.declared)
-            if steady_status(found, r0=True, endemic=False)[0] != Status.R0_UNDEFINED:
+        for run in chain(
+            (self.plan.runs(i, i + 1) for i in spread), [Runs.of(self.plan.model, {}, self.plan.start)]
+        ):
+            if steady_status(run.solve(endemic=False), r0=True, endemic=False)[0] != Status.R0_UNDEFINED:
                 return
-        raise fault(run, found.disease_free)
+        raise fault(run)
 
     def run(self, start: int, stop: int, into: Arrays) -> None:
         """Fill the arrays for one batch. A failure to integrate has the last word on `status`."""
         runs = self.plan.runs(start, stop)
-        if self.steady is not None:
-            self._settle(self.steady, runs, into)
+        if self._is_steady:
+            self._settle(runs, into)
         if self.plan.timing is not None:
             self._integrate(self.plan.timing, runs, into)
 
-    def _settle(self, solver: SteadySolver, runs: Runs, into: Arrays) -> None:
-        found = solver(runs.parameters, runs.initial, runs.declared)
+    def _settle(self, runs: Runs, into: Arrays) -> None:
+        found = runs.solve(self._is_endemic)
         for output in self.plan.of_kind(Kind.R0, Kind.REGIME):
             into[output.name][:] = found.r0 if output.kind is Kind.R0 else found.regime
         for output in self.plan.of_kind(Kind.ENDEMIC):
-            into[output.name][:] = runs.level(output.expression, found.settled)
-        into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), solver.endemic)
+            into[output.name][:] = runs.level(output.expression, found.steady)
+        into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), self._is_endemic)
+        into[BASIS][:] = found.basis
 
     def _integrate(self, timing: Timing, runs: Runs, into: Arrays) -> None:
         # The kernel writes in place: copying trajectories would take as long as computing them.
-        timed = [output for output in self.plan.outputs if not output.kind.is_steady]
+        timed = [output for output in self.plan.outputs if output.kind in _KERNEL_KINDS]
         targets = {(_KERNEL_KINDS[output.kind], output.subject): into[output.name] for output in timed}
+        effective = self.plan.of_kind(Kind.RT)
+        needed = (
+            [("saved", runs.model.system.states[i]) for i in steady_solver(runs.model).epidemic.live]
+            if effective
+            else []
+        )
+        targets = {key: np.empty((runs.count, len(timing.times))) for key in needed} | targets
         outcome = timing.integrator(runs.for_integration(timing.times), targets)
+        for output in effective:
+            into[output.name][:] = steady_solver(runs.model).effective(
+                runs.points, timing.times, np.array([targets[key] for key in needed])
+            )
         for output in timed:  # Two spellings of a name are one output to the kernel.
             if (values := targets[_KERNEL_KINDS[output.kind], output.subject]) is not into[output.name]:
                 into[output.name][:] = values

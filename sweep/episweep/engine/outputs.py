@@ -27,6 +27,7 @@ class Kind(Enum):
     PEAK_TIME = ("_peak_time", "time of the peak of {}")
     ENDEMIC = ("_endemic", "endemic level of {}")
     R0 = (None, "basic reproduction number")
+    RT = (None, "effective reproduction number")
     REGIME = (None, "long-term regime")
 
     def __init__(self, suffix: str | None, long_name: str) -> None:
@@ -35,6 +36,10 @@ class Kind(Enum):
     @property
     def is_steady(self) -> bool:
         return self in (Kind.ENDEMIC, Kind.R0, Kind.REGIME)
+
+    @property
+    def has_times(self) -> bool:
+        return self in (Kind.TRAJECTORY, Kind.RT)
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def subjects(model: Model, outputs: Iterable[Output], *kinds: Kind) -> tuple[sp.
 
 
 def computed_name(model: Model, name: str) -> str:
-    """The output for R0 or the regime, in a model that may have that name for something of its own."""
+    """The output for R0, Rt or the regime, in a model that may have that name for something of its own."""
     return f"{name}_computed" if name in (*model.parameters, *model.as_typed) else name
 
 
@@ -88,7 +93,7 @@ def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
     }
     computed = {
         name + suffix: (kind, name)
-        for name, kind in (("R0", Kind.R0), ("regime", Kind.REGIME))
+        for name, kind in (("R0", Kind.R0), ("Rt", Kind.RT), ("regime", Kind.REGIME))
         for suffix in ("", "_computed")
         if name + suffix not in model.parameters
     }
@@ -98,14 +103,14 @@ def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
 def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
     name = canonical(spelled)
     if name in model.parameters:
-        remedy = (
-            "the next-generation R0 is 'R0_computed'" if name == "R0" else "varied ones come as coordinates"
-        )
+        remedy = "varied ones come as coordinates"
+        if name in ("R0", "Rt"):
+            remedy = f"the next-generation {name} is '{name}_computed'"
         return InputError(f"{spelled!r} is a parameter of this model, not an output", remedy)
     remedy = nearest(name, list(known))
     if not remedy.endswith("?"):
         suffixes = ", ".join(kind.suffix for kind in Kind if kind.suffix)
-        remedy = f"ask for R0, regime, or a state or definition, alone or with one of {suffixes}"
+        remedy = f"ask for R0, Rt, regime, or a state or definition, alone or with one of {suffixes}"
     return InputError(f"unknown output {spelled!r}", remedy)
 
 
@@ -116,7 +121,7 @@ def attributes(model: Specification, kind: Kind, target: str) -> dict[str, Any]:
         subject, unit = f"{entry.doc} ({target})" if entry.doc else target, entry.unit
     if kind is Kind.INTEGRAL:
         unit = model.time_unit and unit and (model.time_unit if unit == "1" else f"{unit} {model.time_unit}")
-    unit = {Kind.R0: "1", Kind.REGIME: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
+    unit = {Kind.R0: "1", Kind.RT: "1", Kind.REGIME: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
     return labels(kind.long_name.format(subject), unit) | (flags(Regime) if kind is Kind.REGIME else {})
 
 

@@ -15,8 +15,8 @@ from episweep.model.inputs import Input
 from episweep.model.names import written
 from episweep.model.waits import check_waits, constants, doubts
 from episweep.models import Model
-from episweep.reproduction.infection import check_disease_free, check_infection
-from episweep.reproduction.runs import Runs
+from episweep.reproduction.requirements import check_disease_free, check_equilibria, check_infection
+from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_system.delays.terms import Delayed
 from episweep_system.system import TIME
@@ -40,6 +40,8 @@ class Plan:
     """None if no output needs integration."""
     is_checked: bool = True
     """If not, the design is too large to go through first, and its runs are checked as they come."""
+    start: float = 0.0
+    """The time whose rates R0 is taken with. It is 0 where that does not matter."""
 
     def of_kind(self, *kinds: Kind) -> list[Output]:
         return [output for output in self.outputs if output.kind in kinds]
@@ -49,7 +51,7 @@ class Plan:
 
     def runs(self, start: int, stop: int) -> Runs:
         varied = self.varied(start, stop)
-        runs = Runs.of(self.model, varied)
+        runs = Runs.of(self.model, varied, self.start)
         if not self.is_checked:
             _check_followers(runs, set(varied))
         return runs
@@ -70,7 +72,10 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
         _check_labels(design, wanted)
     timing = plan_timing(model, wanted, times, solver)
     warn_of_doubts(model, design, any(output.kind.is_steady for output in wanted))
-    return Plan(model, design, wanted, timing, design.runs <= _CHECKED_FIRST)
+    start = 0.0
+    if any(output.kind is Kind.R0 for output in wanted) and epidemic_of(model).depends_on_time:
+        start = solver.start if solver.start is not None else 0.0 if times is None else read_times(times)[0]
+    return Plan(model, design, wanted, timing, design.runs <= _CHECKED_FIRST, float(start))
 
 
 def check_model(model: Model) -> Model:
@@ -137,7 +142,9 @@ def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
 
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:
     for output in outputs:
-        if output.kind.is_steady:
+        if output.kind in (Kind.ENDEMIC, Kind.REGIME):
+            check_equilibria(model)
+        if output.kind.is_steady or output.kind is Kind.RT:
             check_infection(model)
         if output.kind is Kind.R0:
             check_disease_free(model, varied)
@@ -147,7 +154,7 @@ def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -
 
 def _check_labels(design: Design, outputs: tuple[Output, ...]) -> None:
     reserved = {"status", *(axis.dimension for axis in design.axes if axis.names != (axis.dimension,))}
-    if any(output.kind is Kind.TRAJECTORY for output in outputs):
+    if any(output.kind.has_times for output in outputs):
         reserved.add("time")
     for name in (*design.names, *(output.name for output in outputs)):
         if name in reserved:
@@ -164,8 +171,11 @@ def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: S
     if times is None:
         with under("outputs"):
             raise InputError(f"the output {timed[0].name!r} needs times", "give some, as in times = [0, 100]")
+    saved = subjects(model, outputs, Kind.TRAJECTORY)
+    if any(output.kind is Kind.RT for output in outputs):
+        saved = tuple(dict.fromkeys([*(model.system.states[i] for i in epidemic_of(model).live), *saved]))
     watch = Watch(
-        saved=subjects(model, outputs, Kind.TRAJECTORY),
+        saved=saved,
         finals=subjects(model, outputs, Kind.FINAL),
         integrals=subjects(model, outputs, Kind.INTEGRAL),
         peaks=subjects(model, outputs, Kind.PEAK, Kind.PEAK_TIME),

@@ -1,8 +1,10 @@
 """Labels a sweep's arrays, and records where they came from."""
 
+import logging
 import platform
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
@@ -11,21 +13,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
 
 from episweep import checks
 from episweep.design.design import RUN
 from episweep.engine.diagnosis import describe_failures
 from episweep.engine.identity import as_json, identity
-from episweep.engine.job import METHOD, Arrays, Job
+from episweep.engine.job import BASIS, METHOD, Arrays, Job
 from episweep.engine.outputs import Kind, flags, labels
 from episweep.engine.plan import Plan
 from episweep.errors import InputError, RunWarning
 from episweep.models import Model, model_from_text
+from episweep.reproduction.basis import describe_r0
 from episweep.version import __version__
 from episweep_kernels.integration import METHODS
 from episweep_kernels.status import Status
-from episweep_system.arrays import Statuses
+from episweep_system.epidemic import Basis
+
+_log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 LABEL = {"comment": "a label from the table, and no input of the model"}
@@ -33,12 +37,18 @@ AS_CHARACTERS = {"dtype": "S1"}
 """How text is stored. netCDF-C can crash when a file with its own type of string is opened twice."""
 RUN_LABELS = labels("number of the run", "1")
 
+Counts = Counter[tuple[str, int]]
+"""The runs with each code of `METHOD`, and of `BASIS`."""
+
 
 def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
     """`last` is the dimension of the outputs that have several values in each run."""
     columns = {name: c for axis in plan.design.axes for name, c in axis.values(slice(None)).items()}
     result = _label(plan, arrays, columns, last)
-    result.attrs |= method_attributes(plan, count_methods(arrays[METHOD]))
+    counts = count_runs(arrays)
+    result.attrs |= method_attributes(plan, counts)
+    for output in plan.of_kind(Kind.R0):
+        result[output.name].attrs |= r0_attributes(plan, counts)
     return result
 
 
@@ -55,14 +65,23 @@ def blank_dataset(job: Job) -> xr.Dataset:
     return _label(job.plan, arrays, columns, "time")
 
 
-def count_methods(methods: Statuses) -> NDArray[np.int64]:
-    return np.array([np.count_nonzero(methods == index) for index in range(len(METHODS))])
+def count_runs(arrays: Arrays) -> Counts:
+    sizes = {METHOD: len(METHODS), BASIS: len(Basis)}
+    return Counter(
+        {(name, k): np.count_nonzero(arrays[name] == k) for name in sizes for k in range(sizes[name])}
+    )
 
 
-def method_attributes(plan: Plan, counts: NDArray[np.int64]) -> dict[str, str]:
+def r0_attributes(plan: Plan, counts: Counts) -> dict[str, str]:
+    used = [basis for basis in Basis if counts[BASIS, basis]]
+    names = " ".join(basis.name.lower() for basis in used)
+    return {"basis": names, "comment": describe_r0(plan.model, used, plan.start)}
+
+
+def method_attributes(plan: Plan, counts: Counts) -> dict[str, str]:
     if plan.timing is None:
         return {}
-    used = {name: count for name, count in zip(METHODS, counts.tolist(), strict=True) if count}
+    used = {name: int(counts[METHOD, k]) for k, name in enumerate(METHODS) if counts[METHOD, k]}
     return {"method": plan.timing.integrator.stepping.method, "runs_by_method": as_json(used)}
 
 
@@ -102,6 +121,9 @@ def stored_model(attributes: Mapping[Any, Any]) -> Model:
 
 
 def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
+    for output in plan.of_kind(Kind.R0)[:1]:
+        if Basis.START.name.lower() in result[output.name].attrs.get("basis", ""):
+            _log.warning(result[output.name].attrs["comment"])
     if failures := describe_failures(plan, result):
         warnings.warn(failures, RunWarning, stacklevel=3)
     return result
@@ -117,7 +139,7 @@ def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
             doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
             coordinates[name] = (axis.dimension, columns[name], labels(doc or name, entry.unit))
         coordinates |= {name: (RUN, values, LABEL) for name, values in axis.labels.items()}
-    if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY):
+    if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY, Kind.RT):
         coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
     return coordinates
 

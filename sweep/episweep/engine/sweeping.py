@@ -49,7 +49,7 @@ def sweep(
     """Compute `outputs` for every run of `design`.
 
     Args:
-        outputs: "R0", "regime", and states or definitions: alone for their values at `times`, or with the
+        outputs: "R0", "Rt", "regime", and states or definitions: alone for their values at `times`, or with the
             suffix _final, _integral, _peak, _peak_time or _endemic.
         times: Increasing. Integration runs from the first, or from `start`, to the last.
         method: "rk4", "taylor" or "stiff". "auto" picks Taylor's where it applies, and passes the runs
@@ -108,7 +108,7 @@ def simulate(
 def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None, method: str = "auto") -> str:
     """The code that `sweep` traces and compiles for these outputs, in LLVM's intermediate language."""
     plan = plan_sweep(model, Design(), outputs, [0, dt or 1], read_solver(method, dt=dt))
-    return "\n\n".join(kernel.source for kernel in Job(plan).kernels)
+    return "\n\n".join(Job(plan).sources())
 
 
 def _compute(plan: Plan, workers: Workers) -> xr.Dataset:

@@ -15,8 +15,9 @@ import xarray as xr
 
 from episweep.design.design import RUN
 from episweep.engine.budget import size_text
-from episweep.engine.job import METHOD, Arrays, Job
-from episweep.engine.results import blank_dataset, count_methods, method_attributes
+from episweep.engine.job import Arrays, Job
+from episweep.engine.outputs import Kind
+from episweep.engine.results import Counts, blank_dataset, count_runs, method_attributes, r0_attributes
 
 _AT_ONCE = 2**16  # runs, of the coordinates
 
@@ -26,7 +27,7 @@ class Writer:
 
     def __init__(self, path: Path, job: Job) -> None:
         self._path, self._plan, self._lock = path, job.plan, threading.Lock()
-        self._blank, self._methods = blank_dataset(job), count_methods(np.zeros(0, np.int8))
+        self._blank, self._counts = blank_dataset(job), Counts()
 
     def __enter__(self) -> Self:
         with self._writing():
@@ -39,9 +40,9 @@ class Writer:
         return self
 
     def write(self, span: range, arrays: Arrays) -> None:
-        methods = count_methods(arrays[METHOD])
+        counts = count_runs(arrays)
         with self._writing():
-            self._methods += methods
+            self._counts += counts
             for name in map(str, self._blank.data_vars):
                 variable, values = self._file[name], arrays[name]
                 if (fill := self._blank[name].encoding.get("_FillValue")) is not None:
@@ -85,7 +86,9 @@ class Writer:
                     place = slice(start, min(start + _AT_ONCE, axis.size))
                     for name, values in (axis.values(place) | {RUN: np.r_[place]}).items():
                         self._file[name][place] = values
-            self._file.setncatts(self._blank.attrs | method_attributes(self._plan, self._methods))
+            self._file.setncatts(self._blank.attrs | method_attributes(self._plan, self._counts))
+            for output in self._plan.of_kind(Kind.R0):
+                self._file[output.name].setncatts(r0_attributes(self._plan, self._counts))
             self._file.close()
 
     @contextmanager

@@ -22,7 +22,7 @@ from episweep.errors import InputError, RunWarning
 from episweep.models import Model
 from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, fit_plane, label, legend, new_axes
 from episweep.report.views import axis_label, check_result, code_names, model_of, plane, settings, short_name
-from episweep.reproduction.runs import Runs, steady_solver
+from episweep.reproduction.runs import Runs, epidemic_of, steady_solver
 from episweep_system.delays.steady_state import sealed_states
 
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "^", "kink": "D"}
@@ -141,7 +141,7 @@ def _starts(model: Model, found: xr.Dataset, x: str, y: str) -> dict[str, Any]:
     run = Runs.of(model)
     own, weights = (
         run.initial[0],
-        steady_solver(model).examine(run.parameters, run.initial, run.initial)[0][0],
+        steady_solver(model).laws(run.points)[0],
     )
     rests = np.array([found[state].fillna(model.initial[state]) for state in model.states]).T[:6]
     sizes, shown = np.abs(np.vstack([own, rests])).max(axis=0), np.isin(model.states, [x, y])
@@ -169,7 +169,7 @@ def _arrow(ax: Axes, path: Any, width: float, height: float, colour: str) -> Non
 
 def _partner(model: Model, state: str) -> str:
     """The susceptible state that this one's members came from; failing that, the first other."""
-    origins = sorted(steady_solver(model).infection.origins[model.states.index(state)])
+    origins = sorted(epidemic_of(model).infection.origins[model.states.index(state)])
     return model.states[origins[0]] if origins else next((s for s in model.states if s != state), state)
 
 

@@ -13,19 +13,22 @@ from episweep.analysis.bifurcation import bifurcation
 from episweep.analysis.continuation import LENGTH, parameter_at
 from episweep.analysis.elasticities import elasticities
 from episweep.analysis.equilibria import equilibria
-from episweep.analysis.threshold import Span, read_span
+from episweep.analysis.threshold import Span, read_span, threshold
 from episweep.design.listed import grid
 from episweep.engine.outputs import computed_name
 from episweep.engine.storage import check_writable
 from episweep.engine.sweeping import sweep
-from episweep.errors import InputError, listing
+from episweep.errors import InputError, listing, noting
 from episweep.model.names import symbol
 from episweep.models import Model
 from episweep.report.notation import Plain
+from episweep.reproduction.basis import describe_r0
 from episweep.reproduction.formula import matrices_without_infection
 from episweep.reproduction.next_generation import own_r0
-from episweep.reproduction.runs import Runs, steady_solver
+from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_system.delays.shares import in_integrals
+from episweep_system.epidemic import Basis
+from episweep_system.system import TIME
 
 Ranges = Mapping[str, tuple[float, float]]
 
@@ -58,8 +61,6 @@ def statement(model: Model, write: Plain) -> Iterator[str]:
 def analysis(
     model: Model, write: Plain, spans: Sequence[Span] = (), folder: Path | None = None
 ) -> Iterator[str]:
-    steady_solver(model)  # refuses a model that depends on time
-
     fault = None
     yield write.heading("Basic reproduction number")
     try:
@@ -68,13 +69,17 @@ def analysis(
         fault = error
         yield write.words(f"None: {error}." if not model.infected else "There is none; see the error below.")
     yield from _equilibria(model, write)
-    outputs = _elastic_outputs(model, has_r0=fault is None)
-    found = elasticities(model, outputs) if outputs and model.parameters else xr.Dataset()
+    is_steady = not epidemic_of(model).depends_on_time
+    outputs = [computed_name(model, "R0"), *_levels(model) * is_steady]
+    with noting():  # A level that has no value is left out.
+        found = elasticities(model, outputs) if fault is None and model.parameters else xr.Dataset()
     found = found[[name for name in found.data_vars if found[name].notnull().any()]]
     yield from _elasticities(found, write)
-    diagrams = [bifurcation(model, span.name, (span.low, span.high)) for span in spans]
+    diagrams = [bifurcation(model, span.name, (span.low, span.high)) for span in spans if is_steady]
     for diagram in diagrams:
         yield from _special_points(diagram, write)
+    for span in spans if fault is None and not is_steady else ():
+        yield from _threshold(span, write)
     if folder is not None:
         _save_figures(folder, model, found, diagrams, spans if fault is None else [])
     if fault is not None and model.infected:
@@ -86,24 +91,29 @@ def _reproduction(model: Model, write: Plain) -> Iterator[str]:
     state, r0 = findings.disease_free[0], findings.r0[0]
     values = Runs.of(model).at(state)
     f, v = (m.applyfunc(lambda e: in_integrals(e, values)) for m in matrices_without_infection(model, values))
-    carriers = [model.states[i] for i in steady_solver(model).carriers]
-    yield write.words(f"New infections F and transitions V, over {listing(carriers, 100)}:")
+    infected = [model.states[i] for i in epidemic_of(model).infected]
+    yield write.words(describe_r0(model, [basis := Basis(findings.basis[0])]))
+    yield write.words(f"New infections F and transitions V, over {listing(infected, 100)}:")
     for name, matrix in (("F", f), ("V", v)):
         if matrix.rows <= _MOST_SHOWN:
             yield write.matrix(name, matrix)
         else:
             cells = (
-                [symbol(carriers[i]), symbol(carriers[j]), e] for (i, j), e in sorted(matrix.todok().items())
+                [symbol(infected[i]), symbol(infected[j]), e] for (i, j), e in sorted(matrix.todok().items())
             )
             yield write.table([["row", "column", name], *cells])
-    counting = steady_solver(model).tallies
+    counting = epidemic_of(model).accumulators
     levels = [
         [symbol(name), state[i]]
         for i, name in enumerate(model.states)
         if name not in model.infected and i not in counting
     ]
     if levels:
-        yield write.words("They are taken at this disease-free state:")
+        yield write.words(
+            "The disease-free solution starts at:"
+            if basis == Basis.PERIODIC
+            else "They are taken at this disease-free state:"
+        )
         yield write.table([["state", "value"], *levels])
     try:
         formula = model.r0()
@@ -114,8 +124,11 @@ def _reproduction(model: Model, write: Plain) -> Iterator[str]:
 
 
 def _equilibria(model: Model, write: Plain) -> Iterator[str]:
-    found = equilibria(model)
     yield write.heading("Equilibria")
+    if epidemic_of(model).depends_on_time:
+        yield write.words("There are none, because the rates depend on time.")
+        return
+    found = equilibria(model)
     if not found.sizes["equilibrium"]:
         yield write.words("There is none." if found.attrs["complete"] else "None was found.")
         return
@@ -123,6 +136,8 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     rows = [["", *(f"{i + 1}. {kind}".strip(". ") for i, kind in enumerate(kinds))]]
     rows += [[symbol(name), *found[name].to_numpy()] for name in model.states]
     rows += [["verdict", *map(str, found["verdict"].to_numpy())], ["growth", *found["growth"].to_numpy()]]
+    if "population_growth" in found:
+        rows.append(["population growth", *found["population_growth"].to_numpy()])
     spectra = found["eigenvalues"].to_numpy()
     for k in range(min(spectra.shape[1], _MOST_SHOWN)):
         rows.append([f"eigenvalue {k + 1}", *spectra[:, k]])
@@ -136,8 +151,12 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
         if found.attrs["complete"]
         else "A numerical search found these."
     ]
-    if not found["isolated"].all():
-        notes.append("The disease-free state is one point of a continuum.")
+    for kind in dict.fromkeys(kinds[~found["isolated"].to_numpy()]):
+        notes.append(f"The {kind} state is one point of a continuum.".replace("  ", " "))
+    if "population_growth" in found:
+        notes.append(
+            "The population changes in size. Its fractions come to rest, and are shown at its initial size."
+        )
     if "hurwitz" not in found:
         notes.append(
             "The eigenvalues are the rightmost roots of the characteristic equation, with its delays."
@@ -147,11 +166,26 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     yield write.words(" ".join(notes))
 
 
-def _elastic_outputs(model: Model, has_r0: bool) -> list[str]:
-    if not has_r0:
-        return []
-    names = [model.states[i] for i in steady_solver(model).carriers[:4]]
-    return [computed_name(model, "R0"), *(f"{name}_endemic" for name in names)]
+def _levels(model: Model) -> list[str]:
+    """The first infected states; and the definitions that count them, if the population may change in size."""
+    epidemic = epidemic_of(model)
+    names = [model.states[i] for i in epidemic.infected[:4]]
+    if any(case.changing for _, _, case in epidemic.cases(Runs.of(model).points)):
+        infected = set(map(symbol, model.infected))
+        names += [
+            name for name, e in model.definitions.items() if e.free_symbols & infected and not e.has(TIME)
+        ]
+    return [f"{name}_endemic" for name in names]
+
+
+def _threshold(span: Span, write: Plain) -> Iterator[str]:
+    yield write.heading(f"Threshold in {span.name}")
+    try:
+        yield write.words(
+            f"R0 = 1 at {span.name} = {threshold(span.model, span.name, (span.low, span.high)):.6g}."
+        )
+    except InputError as error:
+        yield write.words(f"{error}.")
 
 
 def _elasticities(found: xr.Dataset, write: Plain) -> Iterator[str]:
@@ -184,7 +218,8 @@ def _save_figures(
     from episweep.report import dynamics, ranking  # matplotlib takes a second to import
     from episweep.report.gallery import save_figure
 
-    if len(model.states) > 1:
+    is_steady = not epidemic_of(model).depends_on_time
+    if len(model.states) > 1 and is_steady:
         save_figure(folder / "phase_portrait.png", partial(dynamics.phase_portrait, model))
     for name in map(str, found.data_vars):
         save_figure(folder / f"elasticities.{name}.png", partial(ranking.elasticities, found, name))
@@ -192,7 +227,7 @@ def _save_figures(
         save_figure(
             folder / f"bifurcation.{diagram.attrs['parameter']}.png", partial(dynamics.bifurcation, diagram)
         )
-    if len(spans) > 1:
+    if len(spans) > 1 and is_steady:
         axes = {span.name: parameter_at(span, np.linspace(0, LENGTH, _MAP_POINTS)) for span in spans[:2]}
         result = sweep(model, grid(**axes), [computed_name(model, name) for name in ("R0", "regime")])
         save_figure(folder / "regime_map.png", partial(dynamics.regime_map, result))

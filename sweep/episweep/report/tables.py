@@ -35,6 +35,11 @@ def findings(result: xr.Dataset) -> Iterator[Finding]:
     outputs = [str(name) for name in result.data_vars if not code_names(result[name])]
     if outputs:
         yield _summary(result, [name for name in outputs if "time" not in result[name].dims] or outputs)
+    for attributes in (result[name].attrs for name in outputs):
+        if attributes.get("basis", "disease_free") != "disease_free" or "of the start" in attributes.get(
+            "comment", ""
+        ):
+            yield Finding(attributes["comment"])
     for name in result.drop_vars([*outputs, "status"]).data_vars:
         regime, meanings = result[name], code_names(result[name]).values()
         counts = dict(zip(meanings, count_codes(regime.variable, len(meanings)), strict=True))

@@ -6,11 +6,14 @@ import numpy as np
 import sympy as sp
 
 from episweep.model.specification import Specification
-from episweep.reproduction.infection import split_infection
+from episweep.reproduction.runs import Runs, epidemic_of, steady_solver
 from episweep_kernels.steady.algebra.elimination import triangulate
+from episweep_kernels.steady.algebra.enumeration import conserved_totals
 from episweep_kernels.steady.algebra.polynomials import Intractable, Polynomials
-from episweep_kernels.steady.algebra.tables import conserved_totals
+from episweep_system.calculus import Step
+from episweep_system.epidemic import PHASE, Basis
 from episweep_system.evaluation import evaluate
+from episweep_system.system import START
 
 Levels = dict[sp.Symbol, sp.Expr]
 
@@ -18,18 +21,15 @@ _MOST_FOR_SOLVE = 16  # operations; SymPy's `solve` may never return on more
 
 
 def disease_free_formulas(
-    model: Specification, wanted: Set[sp.Symbol], values: Mapping[str, float]
+    model: Specification, basis: Basis, wanted: Set[sp.Symbol], values: Mapping[str, float]
 ) -> Levels:
     """For the `wanted` states, on the branch that has these `values`. Raises `Intractable` if it cannot."""
     states = dict(zip(model.states, model.system.states, strict=True))
     known = {states[name]: sp.S.Zero for name in model.infected}
     known |= {states[name]: model.inputs.in_parameters(level) for name, level in model.disease_free.items()}
-    infected = [states[name] for name in model.infected]
-    rates = {
-        state: _without(rate, infected).xreplace(known)
-        for state, rate in model.resting_rates.items()
-        if state not in known
-    }
+    if basis == Basis.START:
+        return _start(model) | known
+    rates = {s: rate.xreplace(known) for s, rate in _rates(model, values).items() if s not in known}
     needed = set(wanted) - known.keys()
     while further := {s for state in needed for s in rates[state].free_symbols & rates.keys()} - needed:
         needed |= further
@@ -42,19 +42,32 @@ def disease_free_formulas(
 
 def emptied(model: Specification, values: Mapping[str, float]) -> set[sp.Symbol]:
     """The uninfected states that are 0 at these `values`, and that only infection can fill."""
-    infected = [state for state in model.system.states if state.name in model.infected]
-    rates = {s: _without(rate, infected) for s, rate in model.resting_rates.items()}
-    empty = {s for s, rate in rates.items() if s not in infected and rate != 0 and values[s.name] == 0}
+    rates = _rates(model, values)
+    empty = {
+        s for s, rate in rates.items() if s.name not in model.infected and rate != 0 and values[s.name] == 0
+    }
     while filled := {s for s in empty if rates[s].xreplace(dict.fromkeys(empty, sp.S.Zero)) != 0}:
         empty -= filled
     return empty
 
 
-def _without(rate: sp.Expr, infected: list[sp.Symbol]) -> sp.Expr:
-    """SymPy leaves 0^p standing."""
-    return rate.xreplace(dict.fromkeys(infected, sp.S.Zero)).replace(
-        lambda e: e.is_Pow and e.base == 0, lambda _: 0
+def at_start(e: sp.Expr, values: Mapping[str, float], keeps_waves: bool = False) -> sp.Expr:
+    """At time 0, with each switch as it is at these `values`."""
+    e = e.xreplace(dict.fromkeys([START] if keeps_waves else [START, PHASE], sp.S.Zero))
+    return e.xreplace(
+        {step: sp.Integer(int(evaluate(step, values))) for step in e.atoms(Step) if not step.has(PHASE)}
     )
+
+
+def _rates(model: Specification, values: Mapping[str, float]) -> Levels:
+    """While there is no infection."""
+    (dynamics,) = steady_solver(model).dynamics(Runs.of(model).points)
+    empty = {state: sp.S.Zero for state in model.system.states if state.name in model.infected}
+    return {
+        # SymPy leaves 0^p standing.
+        state: at_start(rate, values).xreplace(empty).replace(lambda e: e.is_Pow and e.base == 0, lambda _: 0)
+        for state, rate in zip(model.system.states, dynamics.system.rates, strict=True)
+    }
 
 
 def _start(model: Specification) -> Levels:
@@ -62,7 +75,7 @@ def _start(model: Specification) -> Levels:
     names = map(model.initial_name, model.states)
     initial = [model.inputs.in_parameters(sp.Symbol(name, real=True)) for name in names]
     cured = list(initial)
-    for amount, origins in zip(initial, split_infection(model).origins, strict=True):
+    for amount, origins in zip(initial, epidemic_of(model).infection.origins, strict=True):
         pool = sum(initial[j] for j in origins)
         for j in origins:
             cured[j] += amount * (initial[j] / pool if pool != 0 else sp.Rational(1, len(origins)))

@@ -9,13 +9,15 @@ from scipy.sparse.csgraph import connected_components
 
 from episweep.errors import InputError
 from episweep.model.specification import Specification
-from episweep.reproduction.disease_free import disease_free_formulas, emptied
+from episweep.reproduction.disease_free import at_start, disease_free_formulas, emptied
 from episweep.reproduction.next_generation import next_generation, own_r0
 from episweep.reproduction.runs import Runs
 from episweep_kernels.steady.algebra.polynomials import Intractable
 from episweep_system.calculus import Select
 from episweep_system.delays.shares import in_integrals, in_shares
+from episweep_system.epidemic import PHASE, Basis
 from episweep_system.evaluation import evaluate
+from episweep_system.system import TIME
 
 _MOST_TO_FACTOR = 250  # operations; beyond this, SymPy may take minutes
 
@@ -27,15 +29,22 @@ def r0_formula(model: Specification) -> sp.Expr:
     r0, values = findings.r0[0], Runs.of(model).at(findings.disease_free[0])
     if np.isinf(r0):
         return sp.oo
+    if (basis := Basis(findings.basis[0])) == Basis.PERIODIC:
+        raise _no_formula(r0)
     try:
-        zeros = dict.fromkeys(emptied(model, values), sp.S.Zero)  # often all it takes to cancel S/N
-        f, v = (matrix.xreplace(zeros) for matrix in matrices_without_infection(model, values))
+        # These are often all it takes to cancel S/N.
+        zeros = dict.fromkeys(emptied(model, values) if basis != Basis.START else (), sp.S.Zero)
+        f, v = (
+            matrix.xreplace(zeros | {TIME: sp.S.Zero}) for matrix in matrices_without_infection(model, values)
+        )
         # Each outflow stays whole, as papers print it: (mu + gamma), never multiplied out.
         outflows = {rate: sp.Dummy(real=True) for rate in v.diagonal() if rate.is_Add}
         v = sp.Matrix(*v.shape, lambda i, j: outflows.get(v[i, j], v[i, j]) if i == j else v[i, j])
         blocks = _irreducible_blocks(f, v)
         moving = sp.Tuple(*f, *v, *outflows).free_symbols & set(model.system.states)
-        levels = {s: in_shares(e, values) for s, e in disease_free_formulas(model, moving, values).items()}
+        levels = {
+            s: in_shares(e, values) for s, e in disease_free_formulas(model, basis, moving, values).items()
+        }
     except Intractable:
         raise _no_formula(r0) from None
     names = {name: _tidy(rate.xreplace(levels), {}, values) for rate, name in outflows.items()}
@@ -52,16 +61,20 @@ def r0_formula(model: Specification) -> sp.Expr:
 
 
 def matrices_without_infection(model: Specification, values: Values) -> tuple[sp.Matrix, sp.Matrix]:
-    """F and V in the uninfected states. `values` decide each min and max, and each power such as I^p."""
+    """F and V in the uninfected states. `values` decide each min and max, and each power such as I^p.
+
+    Waves keep their time. Whatever else changes in time is as at the start.
+    """
     matrices = next_generation(model)
-    empty = dict.fromkeys(matrices.carriers, sp.S.Zero)
+    empty = dict.fromkeys(matrices.infected, sp.S.Zero)
 
     def at_zero(e: sp.Expr) -> sp.Expr:
+        e = at_start(e, values, keeps_waves=True)
         e = e.replace(Select, lambda test, a, b: a if evaluate(test, values) >= 0 else b)
         powers = [power for power in e.atoms(sp.Pow) if power.base.xreplace(empty) == 0]
         exponents = set().union(*(power.exp.free_symbols for power in powers))
         e = e.xreplace({s: sp.Rational(repr(float(values[s.name]))) for s in exponents}).xreplace(empty)
-        return in_shares(e, values)
+        return in_shares(e, values).xreplace({PHASE: TIME})
 
     return matrices.f.applyfunc(at_zero), matrices.v.applyfunc(at_zero)
 

@@ -10,44 +10,40 @@ import sympy as sp
 from episweep.errors import InputError
 from episweep.model.names import written
 from episweep.model.specification import Specification
-from episweep.reproduction.infection import check_disease_free, check_infection, split_infection
-from episweep.reproduction.runs import Runs, steady_solver
+from episweep.reproduction.requirements import check_disease_free, check_infection
+from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.steady import Findings
+from episweep_kernels.steady.limits import with_limits
 from episweep_system.arrays import Floats
 from episweep_system.calculus import derivative
+from episweep_system.epidemic import Basis
 from episweep_system.evaluation import evaluate
-
-_TRACE = 1e-150
 
 
 @dataclass(frozen=True)
 class NextGeneration:
-    """The slopes of the new infections and of the net outflows, at any state."""
+    """The derivatives of the new infections and of the net outflows, at any state."""
 
-    carriers: tuple[sp.Symbol, ...]
+    infected: tuple[sp.Symbol, ...]
     f: sp.Matrix
     v: sp.Matrix
 
 
 @lru_cache(maxsize=64)
 def next_generation(model: Specification) -> NextGeneration:
-    infection, rows = split_infection(model), steady_solver(model).carriers
-    carriers = tuple(model.system.states[i] for i in rows)
+    infection, rows = epidemic_of(model).infection, epidemic_of(model).infected
+    infected = tuple(model.system.states[i] for i in rows)
     f, rest = (
-        sp.Matrix([[derivative(rates[i], {state: sp.S.One}) for state in carriers] for i in rows])
+        sp.Matrix([[derivative(rates[i], {state: sp.S.One}) for state in infected] for i in rows])
         for rates in (infection.new_infections, infection.transitions)
     )
-    return NextGeneration(carriers, f, -rest)
+    return NextGeneration(infected, f, -rest)
 
 
 def value_near(e: sp.Expr, runs: Runs, states: Floats) -> Floats:
-    """At each run's state. Where that gives 0·∞, with a trace in the empty infected states."""
-    value = np.broadcast_to(evaluate(e, runs.at(states)), runs.count)
-    if not np.isnan(value).any():
-        return value
-    nudged = np.where((states == 0) & split_infection(runs.model).infected, _TRACE, states)
-    limit = evaluate(e, runs.at(nudged))
-    return np.where(np.isnan(value), np.where(np.abs(limit) < _TRACE**0.5, 0.0, limit), value)
+    """At each run's state, or its limit there."""
+    is_infected = np.array(epidemic_of(runs.model).infection.infected)
+    return with_limits(lambda x: np.broadcast_to(evaluate(e, runs.at(x)), runs.count), states, is_infected)
 
 
 def own_r0(model: Specification) -> Findings:
@@ -62,13 +58,13 @@ def own_r0(model: Specification) -> Findings:
             "if the population grows without bound, give the state to take it at under [disease_free]",
         )
     if np.isnan(findings.r0[0]):
-        raise fault(runs, findings.disease_free)
+        raise fault(runs)
     return findings
 
 
 @dataclass(frozen=True)
 class _Slope:
-    """How one term of a carrier's rate responds to another carrier."""
+    """How one term of an infected state's rate responds to another infected state."""
 
     row: int
     column: int
@@ -76,9 +72,15 @@ class _Slope:
     value: float
 
 
-def fault(run: Runs, state: Floats) -> InputError:
+def fault(run: Runs) -> InputError:
     """Why F is negative, or V is no M-matrix, for one run at its disease-free state."""
-    infection, rows = split_infection(run.model), steady_solver(run.model).carriers
+    infection, rows = epidemic_of(run.model).infection, epidemic_of(run.model).infected
+    findings = run.solve(endemic=False)
+    state, is_periodic = findings.disease_free, findings.basis[0] == Basis.PERIODIC
+    if is_periodic and run.model.delayed_terms:
+        return InputError(
+            "there is no periodic R0 for a model with delays", "write each wait as a chain of stages"
+        )
     names = [run.model.states[i] for i in rows]
     new, rest = (
         list(_slopes(run, state, rates)) for rates in (infection.new_infections, infection.transitions)
@@ -124,6 +126,10 @@ def fault(run: Runs, state: Floats) -> InputError:
             "without any new infection",
             f"count it as new infection, as in {declaration(culprits, 1)}",
         )
+    if is_periodic and _is_m_matrix(v):
+        return InputError(
+            "the periodic R0 could not be found", "check that the sines and cosines have a common period"
+        )
     return InputError(
         "V is singular, so R0 is infinite: some of the infected never leave the infected states",
         "add their recovery or death, or leave a state that is no longer infected out of `infected`",
@@ -131,10 +137,10 @@ def fault(run: Runs, state: Floats) -> InputError:
 
 
 def _slopes(run: Runs, state: Floats, rates: tuple[sp.Expr, ...]) -> Iterator[_Slope]:
-    carriers = steady_solver(run.model).carriers
-    for row, i in enumerate(carriers):
+    infected = epidemic_of(run.model).infected
+    for row, i in enumerate(infected):
         for term in sp.Add.make_args(rates[i]):
-            for column, j in enumerate(carriers):
+            for column, j in enumerate(infected):
                 slope = derivative(term, {run.model.system.states[j]: sp.S.One})
                 if slope != 0:
                     yield _Slope(row, column, term, float(value_near(slope, run, state)[0]))

@@ -2,22 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from episweep.model.names import symbol
 from episweep.model.specification import Specification
-from episweep.reproduction.infection import split_infection
 from episweep_kernels.integration import Inputs
-from episweep_kernels.steady import Findings, SteadySolver, build_steady_solver
+from episweep_kernels.steady import FAR_LARGER, Findings, SteadySolver
 from episweep_system.arrays import Floats
+from episweep_system.cases import Indices, Points
+from episweep_system.epidemic import PHASE, Epidemic
 from episweep_system.evaluation import evaluate
+from episweep_system.system import START, System
 
 
-def steady_solver(model: Specification, endemic: bool = True) -> SteadySolver:
-    return build_steady_solver(model.system, split_infection(model), endemic)
+def steady_solver(model: Specification) -> SteadySolver:
+    """Models that differ only in their values share one."""
+    return _solver(
+        model.system, model.infected, tuple(model.new_infections.items()), tuple(model.disease_free)
+    )
+
+
+def epidemic_of(model: Specification) -> Epidemic:
+    return steady_solver(model).epidemic
+
+
+@lru_cache(maxsize=64)
+def _solver(
+    system: System, infected: tuple[str, ...], new: tuple[tuple[str, sp.Expr], ...], given: tuple[str, ...]
+) -> SteadySolver:
+    declared = {symbol(name): rate for name, rate in new}
+    return SteadySolver(Epidemic(system, set(map(symbol, infected)), declared, set(map(symbol, given))))
 
 
 @dataclass(frozen=True)
@@ -26,27 +44,27 @@ class Runs:
 
     model: Specification
     values: Mapping[str, Any]
-    """Every input: an array if it varies, else a number."""
+    """Every input, and the time of the start: an array if it varies, else a number."""
     count: int
 
     @classmethod
-    def of(cls, model: Specification, varied: Mapping[str, Any] = {}) -> "Runs":
+    def of(cls, model: Specification, varied: Mapping[str, Any] = {}, start: float = 0.0) -> "Runs":
         """With the model's own values, but for the `varied` ones and the formulas that follow them."""
-        return cls(model, model.inputs.resolve(varied), max(map(np.size, varied.values()), default=1))
-
-    @cached_property
-    def parameters(self) -> Floats:
-        return self._stack([self.values[symbol.name] for symbol in self.model.system.parameters])
+        values = {**model.inputs.resolve(varied), START.name: start, PHASE.name: start}
+        return cls(model, values, max(map(np.size, varied.values()), default=1))
 
     @cached_property
     def initial(self) -> Floats:
-        return self._stack([self.values[self.model.initial_name(state)] for state in self.model.states])
+        return self._stack([self.values[self.model.initial_name(state)] for state in self.model.states]).T
 
     @cached_property
-    def declared(self) -> Floats | None:
-        if not (levels := self.model.disease_free):
-            return None
-        return self._stack([evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states])
+    def points(self) -> Points:
+        levels, declared = self.model.disease_free, None
+        if levels:
+            declared = self._stack(
+                [evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states]
+            )
+        return Points(self.count, self.values, self.initial.T, declared)
 
     def for_integration(self, times: Floats) -> Inputs:
         names = (
@@ -60,22 +78,25 @@ class Runs:
         """A single run, `count` times."""
         return Runs(self.model, self.values, count)
 
+    def take(self, some: Indices) -> "Runs":
+        return Runs(self.model, self.points.take(some).values, len(some))
+
     def solve(self, endemic: bool = True) -> Findings:
-        return steady_solver(self.model, endemic)(self.parameters, self.initial, self.declared)
+        return steady_solver(self.model)(self.points, endemic)
 
     def at(self, states: Floats) -> dict[str, Any]:
         """The values for `evaluate`, with each run at its row of `states`."""
         return {**self.values, **dict(zip(self.model.states, states.T, strict=True))}
 
-    def level(self, quantity: sp.Expr, settled: Floats) -> Floats:
-        """Its value at `Findings.settled`; NaN where that depends on history."""
-        first, second = (evaluate(quantity, self.at(settled[:, k])) for k in range(2))
+    def level(self, quantity: sp.Expr, steady: Floats) -> Floats:
+        """Its value at `Findings.steady`; NaN where that depends on history, or on the population's size."""
+        first, second = (evaluate(quantity, self.at(steady[:, k])) for k in range(2))
         with np.errstate(invalid="ignore"):
-            known = (np.abs(first - second) <= 1e-9 * np.abs(first)) & ~np.isnan(settled[:, 0, 0])
-        return np.where(known, first, np.nan)
+            is_known = np.abs(first - second) <= 1e-9 * np.abs(first) + FAR_LARGER**-0.75
+        return np.where(is_known & ~np.isnan(steady[:, 0, 0]), first, np.nan)
 
-    def _stack(self, columns: list[Any]) -> Floats:
-        table = np.empty((len(columns), self.count))
-        for target, column in zip(table, columns, strict=True):
-            target[:] = column
-        return table.T
+    def _stack(self, rows: list[Any]) -> Floats:
+        table = np.empty((len(rows), self.count))
+        for target, row in zip(table, rows, strict=True):
+            target[:] = row
+        return table

@@ -13,7 +13,7 @@ from episweep.engine.plan import plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting
 from episweep.models import Model
-from episweep.reproduction.runs import Runs, steady_solver
+from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_system.calculus import derivative
 from episweep_system.evaluation import evaluate
 
@@ -25,6 +25,7 @@ def starter_study(model: Model, reference: str) -> str:
     """`reference` is the model's name or path."""
     state = min(model.infected or model.states, key=lambda name: (name != "I", name[0] != "I"))
     steady, ranges = _steady_outputs(model, state), _ranges(model)
+    has_regime = bool(steady) and not epidemic_of(model).depends_on_time
     times = f"times = {{ stop = {_horizon(model):g}, count = 101 }}"
     sweeps = [
         [
@@ -46,7 +47,7 @@ def starter_study(model: Model, reference: str) -> str:
                 not name.startswith(("gamma", "γ")),
             ),
         )
-        outputs = [*steady, *[computed_name(model, "regime")] * bool(steady), f"{state}_peak"]
+        outputs = [*steady, *[computed_name(model, "regime")] * has_regime, f"{state}_peak"]
         grid = (_GRID.format(_key(name), *_within(model, name, 0.95)) for name in axes[:2])
         sweeps.append(
             [
@@ -78,11 +79,13 @@ def starter_study(model: Model, reference: str) -> str:
 
 
 def _steady_outputs(model: Model, state: str) -> list[str]:
+    """R0, and the state's endemic level if it has one. In a population that changes in size, it has none."""
     outputs = [computed_name(model, "R0"), f"{state}_endemic"]
     with suppress(InputError), noting():
-        plan_sweep(model, Design(), outputs, None, read_solver())
-        steady_solver(model)  # refuses a model that depends on time
-        return outputs
+        plan_sweep(model, Design(), outputs[:1], None, read_solver())
+        epidemic = epidemic_of(model)
+        ((_, _, case),) = epidemic.cases(Runs.of(model).points)
+        return outputs[:1] if epidemic.depends_on_time or case.dynamics.scalings else outputs
     return []
 
 

@@ -14,9 +14,7 @@ from episweep_system.arrays import Floats
 from episweep_system.calculus import Select, Step
 from episweep_system.delays.tables import Rows, join, tabulate
 from episweep_system.delays.terms import Delayed, Exponential, Lag, Wait, delayed_terms
-from episweep_system.system import TIME, System
-
-START = sp.Symbol("the start", real=True)
+from episweep_system.system import START, TIME, System
 
 
 class PastValue(NamedTuple):

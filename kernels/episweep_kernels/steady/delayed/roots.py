@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from episweep_kernels.steady.delayed.query import BRANCH_CUT, COUNT, FREQUENCY, MARGIN, UNIT
 from episweep_kernels.steady.delayed.transforms import Complexes
-from episweep_kernels.steady.field import BRANCH_CUT, COUNT, FREQUENCY, MARGIN, UNIT
 from episweep_system.arrays import Floats
 
 _DOUBLINGS = 60
@@ -15,7 +15,7 @@ _DOUBLINGS = 60
 def rightmost_roots(ask: Callable[[float], Floats], least: int) -> Complexes:
     """All that are not stable, and then more up to `least` where there are any, the rightmost first.
 
-    `ask(line)` gives the answered `Delays.query`. A branch point counts as one real root, and is the last.
+    `ask(line)` gives the answered query. A branch point counts as one real root, and is the last.
     """
     query = ask(1.0)
     unit, margin = query[UNIT], query[MARGIN]

@@ -12,8 +12,7 @@ import numpy as np
 from numba import carray
 
 from episweep_kernels.jit import allocating, compiled, spliced
-from episweep_kernels.steady.delayed.transforms import Complexes, transform
-from episweep_kernels.steady.field import (
+from episweep_kernels.steady.delayed.query import (
     BRANCH_CUT,
     COUNT,
     DEPENDS_ON_HISTORY,
@@ -24,6 +23,7 @@ from episweep_kernels.steady.field import (
     QUERY,
     UNIT,
 )
+from episweep_kernels.steady.delayed.transforms import Complexes, transform
 from episweep_system.arrays import Floats
 from episweep_system.delays.linearisation import DELAY, LOSS, PART, SCALE, SHAPE, TABLE
 from episweep_system.delays.tables import TYPICAL
@@ -46,7 +46,7 @@ class _Problem(NamedTuple):
 
 @spliced
 def count_roots(request: Any, numbers: Any, laws: Any, cells: Any) -> None:
-    """Answers a `Delays.query`. The pointers are to it, `Delays.cells`, `Laws.weights` and the tables."""
+    """Answers a query. The pointers are to it, `Linearisation.cells`, the weights of the laws and the tables."""
     query = carray(request, QUERY)
     n, m, count = int(query[0]), int(query[1]), int(query[2])
     size = (n + m) ** 2

@@ -1,0 +1,130 @@
+"""A model's flow under its conservation laws: its Jacobians, and the stability of its states."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from episweep_kernels.steady.backend import Backend
+from episweep_kernels.steady.delayed.counting import RootCounter
+from episweep_kernels.steady.field import field_of
+from episweep_kernels.steady.lanes.tasks import FREE, HELD, SIGNED
+from episweep_kernels.steady.limits import with_limits
+from episweep_kernels.steady.spectra import NEUTRAL, Judged, judge, law_weights, reduced
+from episweep_system.arrays import Flags, Floats, Statuses
+from episweep_system.cases import Indices, Points
+from episweep_system.conservation import Law
+from episweep_system.epidemic import Dynamics
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """A model's flow at some points, under some conservation laws, and with some states held.
+
+    Arrays of states have a row for each live state, and a column for each task.
+    """
+
+    dynamics: Dynamics
+    points: Points
+    counter: RootCounter | None = None
+    """If there are delays."""
+    laws: Mapping[int, Law] | None = None
+    reference: Floats | None = None
+    """The states, all of them, that have the laws' totals."""
+    held: Collection[int] = ()
+
+    @cached_property
+    def live_laws(self) -> dict[int, Law]:
+        return {owner: law for owner, law in (self.laws or {}).items() if owner in self._live}
+
+    @cached_property
+    def backend(self) -> Backend:
+        system, live = self.dynamics.epidemic.system, self._live
+        roles = [
+            HELD if i in self.held else SIGNED if system.states[i] in system.signed else FREE for i in live
+        ]
+        laws = [[*(law.get(i, 0.0) for i in live), self._total(law)] for law in self.live_laws.values()]
+        return Backend(field_of(self.dynamics), self.points, roles, laws)
+
+    @cached_property
+    def is_infected(self) -> Flags:
+        return np.isin(self._live, self.dynamics.epidemic.infected)
+
+    def keeps_totals(self, runs: Indices, x: Floats) -> Flags:
+        is_kept = np.ones(len(runs), bool)
+        for law in self.live_laws.values():
+            parts = [_of(weight, runs) * x[self._live.index(i)] for i, weight in law.items()]
+            is_kept &= np.abs(sum(parts) - _of(self._total(law), runs)) <= 1e-7 * sum(map(np.abs, parts))
+        return is_kept
+
+    def linearise(self, runs: Indices, x: Floats) -> tuple[Floats, Floats]:
+        """`Backend.evaluate`, with the limits of derivatives where nobody is infected."""
+        flows, slopes = self.backend.evaluate(runs, x)
+        if np.isnan(slopes).any():
+            slopes = with_limits(lambda y: self.backend.evaluate(runs, y)[1], x, self.is_infected[:, None])
+        return flows, slopes
+
+    def jacobians(self, runs: Indices, x: Floats) -> tuple[Floats, Floats, Flags]:
+        """The reduced Jacobians; the gross size of their diagonals; and whether the rates are defined."""
+        (flows, slopes), live = self.linearise(runs, x), self._live
+        free = ~np.isin(live, [*self.held, *self.live_laws])
+        with np.errstate(invalid="ignore"):
+            matrices = reduced(slopes[0] - slopes[1], self.weights(runs)[:, live][:, :, live], free)
+        diagonals = np.abs(slopes.diagonal(axis1=2, axis2=3)).sum(axis=0)[:, free]
+        return matrices, diagonals, np.isfinite(flows).all(axis=(0, 1))
+
+    def weights(self, runs: Indices) -> Floats:
+        """Over all states. One that is held, or that only accumulates, has a law of its own."""
+        epidemic = self.dynamics.epidemic
+        weights = law_weights(self.live_laws, len(epidemic.system.states), runs)
+        fixed = [*self.held, *epidemic.accumulators]
+        weights[:, :, fixed] = weights[:, fixed] = 0.0
+        weights[:, fixed, fixed] = 1.0
+        return weights
+
+    def judge(self, runs: Indices, x: Floats) -> Judged:
+        return judge(*self.jacobians(runs, x)[:2])
+
+    def null_direction(self, runs: Indices, x: Floats) -> Floats:
+        """A direction of length about 1 in which the rates do not change, and the totals are kept."""
+        live, (matrices, _, _) = self._live, self.jacobians(runs, x)
+        _, sizes, directions = np.linalg.svd(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))
+        is_null = sizes <= np.maximum(1e-12 * sizes[:, :1], sizes[:, -1:])
+        free, direction = ~np.isin(live, list(self.live_laws)), np.zeros(x.shape[::-1])
+        direction[:, free] = np.einsum(
+            "tk,tkj->tj", is_null * np.sqrt(np.arange(1, free.sum() + 1)), directions
+        )
+        return (direction - np.einsum("tij,tj->ti", self.weights(runs)[:, live][:, :, live], direction)).T
+
+    def stability(self, runs: Indices, x: Floats) -> tuple[Statuses, Flags, Flags]:
+        """Each state's verdict; whether it is isolated; and whether the rates are defined there."""
+        verdicts, is_isolated, is_defined = self.backend.stability(runs, x), *np.ones((2, len(runs)), bool)
+        if (some := np.flatnonzero(verdicts == NEUTRAL)).size:
+            matrices, diagonals, is_defined[some] = self.jacobians(runs[some], x[:, some])
+            verdicts[some], _, is_singular = judge(matrices, diagonals)
+            is_isolated[some] = ~is_singular
+        if self.counter is not None:
+            verdicts = self.counter.stability(
+                self.points.take(runs), self.with_accumulators(runs, x), self.weights(runs)
+            )
+        return verdicts, is_isolated, is_defined
+
+    def with_accumulators(self, runs: Indices, x: Floats) -> Floats:
+        """All the states, with the accumulators at their initial values."""
+        states = self.points.initial[:, runs]
+        states[self._live] = x
+        return states
+
+    @property
+    def _live(self) -> list[int]:
+        return self.dynamics.epidemic.live
+
+    def _total(self, law: Law) -> Any:
+        states = self.points.initial if self.reference is None else self.reference
+        return sum(weight * states[i] for i, weight in law.items())
+
+
+def _of(values: Any, runs: Indices) -> Any:
+    return values[runs] if np.size(values) > 1 else values

@@ -1,0 +1,232 @@
+"""Where the runs of one case come to rest: without infection, and with it."""
+
+from functools import cached_property, reduce
+
+import numpy as np
+
+from episweep_kernels.steady.constrained import Constrained
+from episweep_kernels.steady.delayed.counting import RootCounter
+from episweep_kernels.steady.lanes import relaxation
+from episweep_kernels.steady.next_generation import NextGeneration
+from episweep_kernels.steady.regimes import Equilibria, classify
+from episweep_kernels.steady.search import QUICK, THRESHOLD, Effort, Search
+from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
+from episweep_system.arrays import Floats, Statuses
+from episweep_system.calculus import gross
+from episweep_system.cases import Indices, Points
+from episweep_system.epidemic import Case
+from episweep_system.evaluation import evaluate
+
+FAR_LARGER = 1e60
+"""A population that changes in size is also looked at when it is this many times larger."""
+
+_ALONG_CONTINUUM = 1e-6  # of the state: far enough to show, and near enough for the continuum to be straight
+_NO_GROWTH = 1e-12  # of the fastest rate
+
+
+class LongRun:
+    """Arrays of states have a row for each state, and a column for each run. It is NaN where there is none."""
+
+    def __init__(
+        self, case: Case, points: Points, matrices: NextGeneration, counter: RootCounter | None
+    ) -> None:
+        self.points, self._case, self._matrices, self._counter = points, case, matrices, counter
+        self._epidemic, self._all = case.dynamics.epidemic, np.arange(points.count)
+        self.flow = Constrained(case.dynamics, points, counter, case.laws)
+
+    @cached_property
+    def start(self) -> Floats:
+        """The initial state, with its infected counted as susceptible."""
+        initial, infection = self.points.initial, self._epidemic.infection
+        states = np.where(np.array(infection.infected)[:, None], 0.0, initial)
+        for amount, origins in zip(initial, map(sorted, infection.origins), strict=True):
+            if origins and amount.any():
+                pool = initial[origins] + 1e-300  # Shared by size, or equally among empty origins.
+                states[origins] += amount * (pool / pool.sum(axis=0) if origins[1:] else 1.0)
+        return states
+
+    @cached_property
+    def disease_free(self) -> Floats:
+        """The state that the start leads to without infection.
+
+        On a continuum, some totals only foretell how the infected will end up. The start cannot keep those.
+        """
+        case, infected = self._case, self._epidemic.infected
+        laws, reference = (case.disease_free_laws, self.start) if case.is_continuum else (case.laws, None)
+        return self._relax(
+            Constrained(case.dynamics, self.points, self._counter, laws, reference, infected), self.start
+        )
+
+    @cached_property
+    def declared(self) -> Floats:
+        """The same from the disease-free state that the model gives, whose states stay as they are."""
+        assert self.points.declared is not None
+        given, held = np.nan_to_num(self.points.declared), self._epidemic.infected + self._epidemic.given
+        return self._relax(
+            Constrained(
+                self._case.dynamics, self.points, self._counter, self._case.declared_laws, given, held
+            ),
+            given,
+        )
+
+    @cached_property
+    def r0(self) -> Floats:
+        """At `disease_free`."""
+        return np.where(np.isnan(self.disease_free[0]), np.nan, self._matrices.radius(self._entries))
+
+    def search(self, effort: Effort) -> Search:
+        runs = np.flatnonzero(~np.isnan(self.disease_free[0]))
+        x = self.disease_free[self._epidemic.live][:, runs if len(runs) < len(self._all) else slice(None)]
+        search = Search(self.flow, self._case, self._threshold)
+        search.gather(runs, x, self._disease_free_verdicts(runs, x), effort)
+        return search
+
+    def settle(self) -> tuple[Floats, Floats, Floats]:
+        """Each run's regime, its steady state twice over, and the population's growth rate there."""
+        search = self.search(QUICK)
+        found, runs = search.found, self.points.count
+        is_saddle, has_stable = (
+            np.zeros(len(found.run), bool),
+            found.count(found.verdicts == STABLE, runs) > 0,
+        )
+        is_open = (found.verdicts == UNSTABLE) & (found.infected > 0)
+        if (some := np.flatnonzero(is_open & (found.count(is_open, runs) > 1)[found.run])).size:
+            is_saddle[some] = self.flow.judge(found.run[some], found.x[:, some]).is_saddle
+        can_invade = ~(self._threshold <= 1 + THRESHOLD) & (
+            ~np.isnan(self._threshold) | ~has_stable & self._case.is_continuum
+        )
+        regime, chosen = classify(found, is_saddle, can_invade, search.burns_out)
+
+        steady, growth = np.full((2, *self.points.initial.shape), np.nan), np.zeros(runs)
+        if (some := np.flatnonzero(chosen >= 0)).size:
+            picked = found.take(chosen[some])
+            first, second = (
+                self.flow.with_accumulators(some, x) for x in (picked.x, self._another_history(picked))
+            )
+            growth[some] = self.growth(some, first)
+            self._let_sizes_change(some, first, second)
+            self._tie_accumulators(some, first, second)
+            steady[..., some if len(some) < runs else slice(None)] = first, second
+        if self._counter is not None:  # Delayed terms were taken at a steady state.
+            regime[growth != 0] = steady[..., growth != 0] = np.nan
+        return regime, steady, growth
+
+    def growth(self, runs: Indices, states: Floats) -> Floats:
+        """The growth rate of the first population that has one."""
+        rates = self._growth(runs, states)
+        return reduce(lambda first, other: np.where(first != 0, first, other), rates, np.zeros(len(runs)))
+
+    @cached_property
+    def _entries(self) -> Floats:
+        return self._matrices.entries(self.points, np.nan_to_num(self.disease_free[self._epidemic.live]))
+
+    @cached_property
+    def _threshold(self) -> Floats:
+        """R0, but for a population that changes in size: there, the infected fraction must outgrow it."""
+        if not self._case.changing:
+            return self.r0
+        states, rates = self._epidemic.system.states, self._growth(self._all, self.disease_free)
+        dilution = {
+            a: rate
+            for scaling, rate in zip(self._case.changing, rates, strict=True)
+            for a, i in enumerate(self._epidemic.infected)
+            if states[i] in scaling.scaled
+        }
+        threshold = self._matrices.radius(self._entries, dilution)
+        return np.where(np.isnan(self.r0), np.nan, np.where(np.isnan(threshold), np.inf, threshold))
+
+    def _relax(self, flow: Constrained, start: Floats) -> Floats:
+        """The state must be stable while there is no infection."""
+        epidemic, runs = self._epidemic, self._all
+        if self._case.has_imports:
+            return np.full_like(start, np.nan)
+        x, endings = flow.backend.relax(runs, start[epidemic.live])
+        is_found = endings == relaxation.ISOLATED
+        verdicts = flow.stability(runs, np.where(is_found, x, 0.0) if not is_found.all() else x)[0]
+        is_found &= (verdicts != UNSTABLE) & (
+            (verdicts != UNDECIDED) | (len(flow.held) > len(epidemic.infected))
+        )
+        states = start.copy()
+        states[epidemic.live] = x
+        if self._case.changing:
+            # Beside a population that grows without bound, any other would seem to have died out.
+            for population in epidemic.populations:
+                rows = [i for i in epidemic.infection.susceptible if epidemic.system.states[i] in population]
+                everyone = [i for i in epidemic.live if epidemic.system.states[i] in population]
+                is_found &= states[everyone].any(axis=0) | (not rows)
+            if self._counter is not None:
+                is_found &= ~np.any(self._growth(runs, states), axis=0)
+        states[:, ~is_found] = np.nan
+        return states
+
+    def _disease_free_verdicts(self, runs: Indices, x: Floats) -> Statuses:
+        """R0 decides, but for delays: a delayed loss can overshoot, whatever R0 is."""
+        threshold = self._threshold[runs]
+        verdicts = np.where(
+            np.abs(threshold - 1) <= THRESHOLD, NEUTRAL, np.sign(np.nan_to_num(threshold) - 1)
+        ).astype(np.int8)
+        is_delayed = self._counter is not None
+        if (some := np.flatnonzero(np.isnan(threshold) | is_delayed & (verdicts != UNSTABLE))).size:
+            found = self.flow.stability(runs[some], x[:, some])[0]
+            overrules = (
+                np.isnan(threshold[some])
+                | (found == UNDECIDED)
+                | (found == UNSTABLE) & (threshold[some] < 1 - 1e-6)
+            )
+            verdicts[some[overrules]] = found[overrules]
+        if self._case.is_continuum:  # An outbreak may burn out, back onto the continuum.
+            verdicts[verdicts == UNSTABLE] = NEUTRAL
+        return verdicts
+
+    def _another_history(self, picked: Equilibria) -> Floats:
+        """For a point of a continuum, another with the same totals. It differs in all that depends on history."""
+        other, n = picked.x.copy(), len(picked.x)
+        if (some := np.flatnonzero(~picked.is_isolated & (picked.infected == 0))).size:
+            flow = Constrained(
+                self._case.dynamics, self.points, None, self._case.laws, None, self._epidemic.infected
+            )
+            k, runs = np.arange(1.0, n + 1)[:, None], picked.run[some]
+            start = (0.6 + 0.3 * np.sin(k)) * other[:, some] + 0.01 * flow.backend.scale[runs] / (n + k)
+            x, endings = flow.backend.relax(runs, start * ~flow.is_infected[:, None], follows_flow=True)
+            other[:, some] = np.where((endings != relaxation.LOST) | flow.is_infected[:, None], x, np.nan)
+        if (some := np.flatnonzero(~picked.is_isolated & (picked.infected > 0))).size:
+            direction = self.flow.null_direction(picked.run[some], other[:, some])
+            other[:, some] += _ALONG_CONTINUUM * np.abs(other[:, some]).max(axis=0) * direction
+        return other
+
+    def _growth(self, runs: Indices, states: Floats) -> list[Floats]:
+        """That of each population that may change in size. It is exactly 0 where it is lost in rounding."""
+        if not self._case.changing:
+            return []
+        names = (state.name for state in self._epidemic.system.states)
+        values = {**self.points.take(runs).values, **dict(zip(names, states, strict=True))}
+        rates = [
+            (evaluate(scaling.growth, values), evaluate(gross(scaling.growth), values))
+            for scaling in self._case.changing
+        ]
+        return [np.where(np.abs(net) <= _NO_GROWTH * size, np.zeros(len(runs)), net) for net, size in rates]
+
+    def _let_sizes_change(self, runs: Indices, first: Floats, second: Floats) -> None:
+        """Scale up the second state, so that only fractions agree."""
+        epidemic, rates = self._epidemic, self._growth(runs, first)
+        for k, (scaling, rate) in enumerate(zip(self._case.changing, rates, strict=True)):
+            rows = [i for i in epidemic.live if epidemic.system.states[i] in scaling.scaled]
+            second[rows] *= FAR_LARGER * (k + 1)
+            # The infected may grow in number while their fraction falls to 0.
+            for i in set(rows) & set(epidemic.infected):
+                second[i] += (
+                    (second[i] == 0)
+                    & (rate > 0)
+                    & (self.r0[runs] >= 1)
+                    & ~first[epidemic.infected].any(axis=0)
+                )
+
+    def _tie_accumulators(self, runs: Indices, first: Floats, second: Floats) -> None:
+        """An accumulator can stand at anything, unless a conservation law ties it to the other states."""
+        laws, initial = self._case.laws, self.points.initial[:, runs]
+        for i in set(self._epidemic.accumulators) - laws.keys():
+            second[i] += self.flow.backend.scale[runs] * (1 + np.sin(i + 1) / 2)
+        for i in set(self._epidemic.accumulators) & laws.keys():
+            weights = {j: w[runs] if np.size(w) > 1 else w for j, w in laws[i].items() if j != i}
+            for states in (first, second):
+                states[i] += sum(weight * (initial[j] - states[j]) for j, weight in weights.items())

@@ -1,0 +1,259 @@
+"""Gathers the equilibria of some runs: cheaply where the first ones found leave room for no others."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from episweep_kernels.steady.constrained import Constrained
+from episweep_kernels.steady.lanes import curve, relaxation
+from episweep_kernels.steady.lanes.tasks import SIGNED
+from episweep_kernels.steady.regimes import Equilibria
+from episweep_kernels.steady.spectra import STABLE
+from episweep_system.arrays import Flags, Floats, Statuses
+from episweep_system.cases import Indices
+from episweep_system.epidemic import Case
+
+THRESHOLD = 1e-11
+"""So close to R0 = 1, the endemic and the disease-free state are the same to rounding."""
+
+# Where a curve starts, as a fraction of the scale: first; if that rounds to nothing, as 1 - exp(-I) does; and
+# if a root may lie lower.
+_TRACE, _VISIBLE_TRACE, _LOWER_TRACES = 1e-20, 1e-9, (1e-80, 1e-280)
+_INVASION = 1e-4  # of the scale, in each empty state
+_SAME, _NOISE = 1e-6, 1e-13  # of a state; of the scale
+_DAMPINGS = 0.0, 0.3, -0.3
+
+
+class Effort(NamedTuple):
+    faces: int
+    """The most faces of the orthant to look on."""
+    starts: int
+    """On each."""
+
+
+QUICK, THOROUGH = Effort(32, 6), Effort(1024, 240)
+
+
+class Search:
+    def __init__(self, flow: Constrained, case: Case, threshold: Floats) -> None:
+        """`threshold` is above 1 in the runs where infection can invade."""
+        self._flow, self._backend, self._case, self._threshold = flow, flow.backend, case, threshold
+        self._epidemic, self._runs = case.dynamics.epidemic, flow.points.count
+        self._initial = flow.points.initial[self._epidemic.live]
+        nothing = np.zeros(0, np.intp)
+        self.found = Equilibria(nothing, self._initial[:, :0], np.zeros(0), np.zeros(0, np.int8), nothing > 0)
+        self.burns_out = np.zeros(self._runs, bool)
+        """Whether an outbreak was seen to end on a continuum of disease-free states."""
+
+    def gather(self, runs: Indices, disease_free: Floats, verdicts: Statuses, effort: Effort) -> None:
+        """Start from the disease-free states of these runs."""
+        is_isolated = np.full(len(runs), not self._case.is_continuum)
+        self.found = Equilibria(runs, disease_free, np.zeros(len(runs)), verdicts, is_isolated)
+        is_whole, typical = np.zeros(self._runs, bool), self._initial.copy()
+        typical[:, runs] = disease_free
+        if not self._case.is_continuum:
+            is_whole[runs] = self._follow_curves(runs, disease_free)
+        # Along a lone curve every other root is stable. Anything else is a reason to look further.
+        stable, size = self._count_stable(), self.found.count(self.found.run >= 0, self._runs)
+        is_whole &= (stable > 0) & (stable == (size + 1) // 2) & self._epidemic.is_linear_without_infection
+        if (left := np.flatnonzero(~is_whole | (effort is THOROUGH))).size:
+            self._relax_outbreaks(left)
+            self._explore(left, typical, effort, range(effort.starts))
+            self._relax_invasions(left)
+        if (left := np.flatnonzero((self._count_stable() == 0) & ~self.burns_out)).size:
+            self._explore(left, typical, effort, range(effort.starts, 5 * effort.starts))
+
+    def _count_stable(self) -> Indices:
+        return self.found.count(self.found.verdicts == STABLE, self._runs)
+
+    def _follow_curves(self, runs: Indices, disease_free: Floats) -> Flags:
+        """Follow each strain up from no infection. Return whether one whole curve took in every state."""
+        epidemic, backend = self._epidemic, self._backend
+        is_covered, is_whole = disease_free != 0, np.zeros(len(runs), bool)
+        entries = {flow.target for flow in epidemic.infection.transmission}
+        seeds = [
+            k
+            for k, i in enumerate(epidemic.live)
+            if i in epidemic.infected and epidemic.system.states[i] in entries
+        ]
+        for seed in seeds:
+            if (some := np.flatnonzero(~is_covered[seed])).size:
+                x = disease_free[:, some]
+                x[seed] = _VISIBLE_TRACE * backend.scale[runs[some]]
+                x = backend.spread(runs[some], x, _VISIBLE_TRACE)
+                is_filled = (x != 0) & (disease_free[:, some] == 0)
+                ends_well = self._follow(runs[some], x, is_filled)
+                is_whole[some] = ends_well & (seed == seeds[0]) & (x != 0)[self._flow.is_infected].all(axis=0)
+                is_whole[some] &= ((x != 0) | self._stays_empty(x)).all(axis=0)
+                is_covered[:, some] |= is_filled
+        return is_whole
+
+    def _stays_empty(self, x: Floats) -> Flags:
+        """In a model that is linear without infection, an empty state that nothing fills is no new case."""
+        return (x == 0) & self._epidemic.is_linear_without_infection & ~self._catalysts[:, None]
+
+    @property
+    def _catalysts(self) -> Flags:
+        """The states that help to fill themselves, as predators do."""
+        states = self._epidemic.system.states
+        own = {
+            flow.target for flow in self._case.dynamics.flows if flow.target and flow.product.has(flow.target)
+        }
+        return np.array([states[i] in own for i in self._epidemic.live])
+
+    def _follow(self, runs: Indices, x: Floats, is_filled: Flags) -> Flags:
+        with np.errstate(divide="ignore"):
+            heights = np.nan_to_num(-np.log(self._threshold[runs]), nan=0.0, posinf=0.0, neginf=0.0)
+        endings, across = np.full(len(runs), -1.0), 1.0 * (is_filled & self._flow.is_infected[:, None])
+        plan = (-1, _TRACE), (curve.NO_START, _VISIBLE_TRACE), *((curve.TOO_HIGH, t) for t in _LOWER_TRACES)
+        for reason, trace in plan:
+            if (some := np.flatnonzero(endings == reason)).size:
+                pick = some if len(some) < len(runs) else slice(None)
+                start = x[:, pick] * np.where(is_filled[:, pick], trace / _VISIBLE_TRACE, 1.0)
+                may_go_lower = trace not in (_VISIBLE_TRACE, _LOWER_TRACES[-1])
+                endings[some], tasks, guesses = self._backend.follow(
+                    runs[some], start, heights[some], across[:, pick], may_go_lower
+                )
+                roots, is_root = self._backend.newton(runs[some[tasks]], guesses)
+                endings[some[tasks[~is_root]]] = curve.LOST
+                self._add(runs[some[tasks]], roots, is_root)
+        return endings == curve.WHOLE
+
+    def _relax_outbreaks(self, runs: Indices) -> None:
+        """Add where the initial state leads, and where a large outbreak does."""
+        scale, initial = self._backend.scale[runs], self._initial[:, runs]
+        x, endings = self._relax(runs, np.where(initial == 0, _INVASION * scale, initial))
+        if self._case.is_continuum:
+            self.burns_out[runs] = (endings != relaxation.LOST) & ~x[self._flow.is_infected].any(axis=0)
+        takes_part = self._flow.is_infected | np.isin(
+            self._epidemic.live, self._epidemic.infection.susceptible
+        )
+        self._relax(runs, np.where(takes_part[:, None], scale / len(initial), initial))
+
+    def _relax_invasions(self, runs: Indices) -> None:
+        """Add where each unstable endemic state leads, once all that is absent from it has come in."""
+        found = self.found
+        some = found.take(
+            (found.verdicts != STABLE) & (found.infected > 0) & found.is_isolated & np.isin(found.run, runs)
+        )
+        pushed = some.x * np.where(self._flow.is_infected[:, None], 1.5, 1.0)
+        self._relax(some.run, np.where(pushed == 0, _INVASION * self._backend.scale[some.run], pushed))
+
+    def _relax(self, runs: Indices, starts: Floats) -> tuple[Floats, Floats]:
+        x, endings = self._backend.relax(runs, starts, follows_flow=self._case.is_continuum)
+        self._add(runs, x, endings != relaxation.LOST)
+        return x, endings
+
+    def _explore(self, runs: Indices, typical: Floats, effort: Effort, starts: range) -> None:
+        """Newton's method from scattered states, on each face of the orthant that the flow does not leave."""
+        backend, is_infected = self._backend, self._flow.is_infected[:, None, None]
+        scale, n = backend.scale[runs], len(typical)
+        if n > 12:  # Each start costs more, and a large model's states are mostly alike.
+            starts = starts[: max(len(_DAMPINGS), len(starts) * 12**2 // n**2)]
+        sizes = np.where(typical[:, runs] == 0, scale / 10, np.abs(typical[:, runs]))[:, None]
+        is_signed, found = backend.roles == SIGNED, []
+        for face in self._faces(effort.faces):
+            has_infection = (face & self._flow.is_infected).any()
+            if not has_infection and self._case.is_continuum:
+                continue
+            for k, damping in enumerate(_DAMPINGS):
+                if some := starts[k :: len(_DAMPINGS)] if face.any() else starts[: int(k == 0)]:
+                    levels, factors, signs = _scattered(n, some)
+                    x = np.where(is_infected, levels * scale, sizes) * factors * face[:, None, None]
+                    x = np.where(is_signed[:, None, None], signs * x, x).reshape(n, -1)
+                    tasks = np.tile(runs, len(some))
+                    found.append((tasks, *backend.newton(tasks, x, damping)))
+                    if effort is THOROUGH and k == 0:
+                        found.append((tasks, *self._newton_through_zero(tasks, x, face)))
+        if found:
+            self._add(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
+
+    def _newton_through_zero(self, runs: Indices, x: Floats, face: Flags) -> tuple[Floats, Flags]:
+        """Without logarithms it also finds a state that is 0 because its inflows cancel, as mu*(1 - x) may."""
+        backend = self._backend
+        x, is_root = backend.newton(runs, x, roles=np.where(face, SIGNED, backend.roles))
+        x[np.abs(x) <= _NOISE * backend.scale[runs]] = 0.0
+        is_root &= ((x >= 0) | (backend.roles == SIGNED)[:, None]).all(axis=0)
+        (gains, losses), _ = backend.evaluate(runs, np.nan_to_num(x))
+        with np.errstate(invalid="ignore"):
+            return x, is_root & (np.abs(gains - losses) <= 1e-9 * (np.abs(gains) + np.abs(losses))).all(
+                axis=0
+            )
+
+    def _faces(self, most: int) -> list[Flags]:
+        """The smallest and the whole orthant; and then each that is known, with one state more."""
+        backend, n = self._backend, len(self._initial)
+        faces: dict[bytes, Flags] = {}
+        candidates = [backend.roles == SIGNED, np.ones(n, bool)]
+        while candidates and len(faces) < most:
+            sizes = _VISIBLE_TRACE * backend.scale[0] * _scattered(n, range(2, 3))[1][:, 0]
+            x = backend.spread(
+                np.zeros(len(candidates), np.intp), np.transpose(candidates) * sizes, _VISIBLE_TRACE
+            )
+            new = {face.tobytes(): face for face in x.T != 0 if face.tobytes() not in faces}
+            faces |= new
+            candidates = [face | (np.arange(n) == i) for face in new.values() for i in np.flatnonzero(~face)]
+        return list(faces.values())[:most]
+
+    def _add(self, runs: Indices, x: Floats, is_root: Flags) -> None:
+        """Add the roots that are new. A continuum is listed once for each face."""
+        flow, known = self._flow, self.found
+        infected = x[flow.is_infected].sum(axis=0)
+        is_root = is_root & flow.keeps_totals(runs, x)
+        if self._case.is_continuum:
+            is_root &= infected > 0
+        is_root &= ~(
+            (np.abs(self._threshold[runs] - 1) <= THRESHOLD)
+            & (infected > 0)
+            & (infected < _VISIBLE_TRACE * self._backend.scale[runs])
+        )
+        if not is_root.all():
+            runs, x, infected = runs[is_root], x[:, is_root], infected[is_root]
+        is_new = self._are_first(
+            np.r_[known.run, runs], np.hstack([known.x, x]), np.r_[known.infected, infected]
+        )[len(known.run) :]
+        if not is_new.all():
+            runs, x, infected = runs[is_new], x[:, is_new], infected[is_new]
+        verdicts, is_isolated, is_defined = flow.stability(runs, x)
+        self.found = found = known.joined(Equilibria(runs, x, infected, verdicts, is_isolated))
+        is_kept = np.r_[np.ones(len(known.run), bool), is_defined]
+        if not is_isolated.all():
+            some = np.flatnonzero(~found.is_isolated)
+            is_kept[some] &= self._are_first(
+                found.run[some], 1.0 * (found.x[:, some] != 0), 1.0 * (found.infected[some] > 0)
+            )
+        if not is_kept.all():
+            self.found = found.take(is_kept)
+
+    def _are_first(self, runs: Indices, x: Floats, infected: Floats) -> Flags:
+        """Whether each state is the first of its kind in its run."""
+        is_first, kinds = np.ones(len(runs), bool), 2 * runs + (infected > 0)
+        some = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
+        while some.size:  # The first of each run and kind strikes out its equals.
+            first = np.empty(2 * self._runs, np.intp)
+            first[kinds[some[::-1]]] = some[::-1]
+            a, b = x[:, some], x[:, leaders := first[kinds[some]]]
+            noise = (
+                _NOISE
+                * self._backend.scale[runs[some]]
+                * ((a * b != 0) | (self._backend.roles == SIGNED)[:, None])
+            )
+            is_same = (np.abs(a - b) <= _SAME * np.abs(b) + noise).all(axis=0) | (some == leaders)
+            is_first[some[is_same]] = (some == leaders)[is_same]
+            some = some[~is_same]
+        return is_first
+
+
+@lru_cache(maxsize=64)
+def _scattered(n: int, starts: range) -> tuple[Floats, Floats, Floats]:
+    """For each start: the level of infection, a factor on each state, and a sign. They are [state, start, 1].
+
+    The infected start together, mostly high. Later starts stray further from the typical sizes.
+    """
+    k, golden = np.array(starts), (math.sqrt(5) - 1) / 2
+    draws = np.array([np.random.default_rng(start).random((2, n)) for start in starts]).transpose(1, 2, 0)
+    levels = 10.0 ** (0.5 - 7 * ((0.35 + k * golden) % 1) ** 2)
+    factors = 10.0 ** (np.minimum(0.3 * k, 1 + k % 8) * (1.6 * draws[0] - 1))
+    return levels[None, :, None], factors[..., None], np.sign(draws[1] - 0.5)[..., None]

@@ -1,0 +1,33 @@
+"""Says which R0 a number is, and at which state it is taken."""
+
+from collections.abc import Iterable
+
+from episweep.model.specification import Specification
+from episweep.reproduction.runs import epidemic_of
+from episweep_system.epidemic import Basis
+
+_STATES = {
+    Basis.DISEASE_FREE: "taken at the disease-free state that the initial state leads to without infection",
+    Basis.DECLARED: "taken at the disease-free state that the model declares",
+    Basis.FRACTIONS: "taken at the disease-free fractions of a population that may grow or shrink",
+    Basis.START: (
+        "that of the start, taken at the initial state with the infected counted as susceptible, because no "
+        "births replace the susceptible who are vaccinated or die"
+    ),
+    Basis.PERIODIC: "the periodic R0 (Wang and Zhao 2008), taken along the periodic disease-free solution",
+}
+
+
+def describe_r0(model: Specification, bases: Iterable[Basis], start: float = 0.0) -> str:
+    """Whole sentences, for runs that have these bases."""
+    used = sorted(bases)
+    openings = ["In some runs, ", *["In others, "] * len(used)] if used[1:] else [""]
+    text = " ".join(
+        f"{opening}R0 is {_STATES[basis]}." for opening, basis in zip(openings, used, strict=False)
+    )
+    if epidemic_of(model).depends_on_time:
+        if used != [Basis.PERIODIC]:
+            text += f" Rates that change in time are those of the start, t = {start:g}."
+        elif epidemic_of(model).has_trends:
+            text += f" Changes that are not periodic are taken as at the start, t = {start:g}."
+    return text

@@ -1,0 +1,65 @@
+"""Refuses R0 or equilibria for a model that cannot have them, and says why."""
+
+from collections.abc import Set
+
+import sympy as sp
+
+from episweep.errors import InputError
+from episweep.model.names import written
+from episweep.model.specification import Specification
+from episweep.reproduction.runs import Runs, epidemic_of
+from episweep_system.conservation import collect, is_zero
+from episweep_system.delays.steady_state import steady_state_system
+from episweep_system.flows import net_rate
+from episweep_system.system import TIME
+
+
+def check_equilibria(model: Specification) -> None:
+    for state, rate in model.resting_rates.items():
+        for term in sp.Add.make_args(rate):
+            if TIME in term.free_symbols:
+                raise InputError(
+                    f"d{state}/dt depends on time, through {written(term, model.states)}, "
+                    "so the model has no equilibria",
+                    "ask for R0, Rt, trajectories, peaks or integrals, or replace the term by its mean",
+                )
+    _check_delays(model)
+
+
+def check_infection(model: Specification) -> None:
+    """Refuse R0, and what rests on it, unless the model shows how infection spreads."""
+    _check_delays(model)
+    if not model.infected:
+        raise InputError(
+            "R0 and endemic levels need to know which states are infected",
+            'add infected = ["I", …] to the model',
+        )
+    if not any(rate != 0 for rate in epidemic_of(model).infection.new_infections):
+        raise InputError(
+            "no inflow to an infected state looks like new infection",
+            'name it in the model, as in new_infections = { E = "beta*S*I" }',
+        )
+
+
+def check_disease_free(model: Specification, varied: Set[str]) -> None:
+    """Refuse R0 where infection arrives without any to cause it, in every run."""
+    epidemic, moving = epidemic_of(model), {*varied, *model.inputs.followers(set(varied))}
+    states = epidemic.system.states
+    flows = list(epidemic.without_infection(epidemic.system.flows))
+    rates = collect(flows, states, Runs.of(model).points)
+    for i in epidemic.infected:
+        inflow = net_rate(flows, states[i])
+        if not moving & {s.name for s in inflow.free_symbols} and not is_zero(rates[i]):
+            raise InputError(
+                f"d{states[i]}/dt is {written(inflow, model.states)} while nobody is infected, so there is no R0",
+                "list every state that carries infection in `infected`, or set that inflow to 0",
+            )
+
+
+def _check_delays(model: Specification) -> None:
+    for i in steady_state_system(model.system).accumulators() - model.system.accumulators():
+        raise InputError(
+            f"the rates read only how far {model.states[i]} has moved over a delay, so it need not come to "
+            "rest, and R0 and equilibria cannot be found",
+            "keep that recent change in a compartment of its own: X' = flow - after(flow, fixed(tau))",
+        )
