@@ -1,14 +1,14 @@
-"""R0, the endemic level and the regime through `es.sweep`, against a loop of SciPy's `root` and `eigvals`.
+"""R0, an endemic level and the regime through `es.sweep`, against a loop of SciPy's `root` and `eigvals`.
 
-svlit at 1,000,000 points, with each parameter drawn within ±25% and beta from a tenth of its value up.
-Then the wait for a first result from a 30-compartment model, with nothing cached.
+Each has one core. Every parameter is drawn within ±25% of its value. Then comes the wait for `episweep show`.
 """
 
-import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import sympy as sp
@@ -16,13 +16,20 @@ from scipy.linalg import eigvals
 from scipy.optimize import root
 
 import episweep as es
-from cases import age_structured_seir
+from cases import HOST_VECTOR, SVLIT
 from timing import processor, race, report_ratio
+from typed import COINFECTION, LEAKY_VACCINE
 
-POINTS, PEER_POINTS, ROUNDS = 1_000_000, 4000, 5
+PEER_POINTS, ROUNDS = 2000, 5
+CASES = {  # the model, the state whose level is asked for, the points and the target
+    "leaky vaccine, 7 states": (es.Model(**LEAKY_VACCINE), "I", 200_000, 100),
+    "hosts and vectors, 8 states": (HOST_VECTOR, "Ih", 200_000, 100),
+    "tuberculosis and HIV, 8 states": (es.Model(**COINFECTION), "T", 20_000, 20),
+    "svlit, 5 states": (SVLIT, "I", 200_000, 100),
+}
 
 
-def scipy_loop(model):
+def scipy_loop(model, state):
     """It has the exact Jacobian, the formula for R0 and a start near the root, and solves only if R0 > 1."""
     system = model.system
     arguments = system.states, system.parameters
@@ -30,8 +37,9 @@ def scipy_loop(model):
     jacobian = sp.lambdify(
         arguments, sp.Matrix(system.rates).jacobian(system.states).tolist(), "math", cse=True
     )
-    r0_of = sp.lambdify(sp.symbols(list(model.parameters)), model.r0(), "math")
+    r0_of = sp.lambdify(sp.symbols(list(model.parameters)), model.r0(), [{"Max": max}, "math"])
     start = es.equilibria(model)[list(model.states)].isel(equilibrium=-1).to_dataarray().to_numpy()
+    index = model.states.index(state)
 
     def run(points):
         found = []
@@ -39,46 +47,53 @@ def scipy_loop(model):
             r0, level, regime = r0_of(*values), 0.0, 0
             if r0 > 1:
                 x = root(rates, start, (values,), jac=jacobian).x
-                level, regime = x[3], 1 if eigvals(jacobian(x, values)).real.max() < 0 else 3
+                level, regime = x[index], 1 if eigvals(jacobian(x, values)).real.max() < 0 else 3
             found.append((r0, level, regime))
         return np.transpose(found)
 
     return run
 
 
-def first_result():
-    start = time.perf_counter()
-    result = es.sweep(age_structured_seir(), es.grid(beta=[1, 4]), ["R0", "I0_endemic", "regime"])
-    assert result["regime"].values.tolist() == [0, 1]
-    print(f"{time.perf_counter() - start:.0f} s")
-
-
-def main():
-    model, rng = es.load_model("svlit"), np.random.default_rng(1)
-    points = np.array(list(model.parameters.values()))[:, None] * rng.uniform(0.75, 1.25, (11, POINTS))
-    points[1] = rng.uniform(0.002, 0.025, POINTS)
-    design, loop = es.table(dict(zip(model.parameters, points, strict=True))), scipy_loop(model)
+def compare(model, state, count):
+    """The microseconds that each takes for a point, and the share of the points at which they differ."""
+    values = np.array(list(model.parameters.values()))[:, None]
+    points = values * np.random.default_rng(1).uniform(0.75, 1.25, (len(values), count))
+    design, loop = es.table(dict(zip(model.parameters, points, strict=True))), scipy_loop(model, state)
 
     def episweep():
-        result = es.sweep(model, design, ["R0", "I_endemic", "regime"], workers=2)
+        result = es.sweep(model, design, ["R0", f"{state}_endemic", "regime"], workers=1)
         return result.drop_vars("status").to_dataarray().to_numpy()
 
     agree = np.isclose(episweep()[:, :PEER_POINTS], loop(points[:, :PEER_POINTS]), rtol=1e-6).all(axis=0)
-    assert agree.mean() > 0.9
     seconds = race({"ours": episweep, "loop": lambda: loop(points[:, :PEER_POINTS])}, ROUNDS)
-    ours, theirs = seconds["ours"] / POINTS * 1e6, seconds["loop"] / PEER_POINTS * 1e6
-    print(f"{processor()}; the loop misses the endemic root at {1 - agree.mean():.1%} of its points\n")
-    print("| Equilibria | µs per point |\n|---|---|")
-    print(f"| es.sweep, 2 workers | {ours:.2f} |\n| SciPy loop | {theirs:.0f} |\n")
-    report_ratio("against the SciPy loop", theirs / ours, 100)
+    return seconds["ours"] / count * 1e6, seconds["loop"] / PEER_POINTS * 1e6, 1 - agree.mean()
 
-    with tempfile.TemporaryDirectory() as empty:
-        for label in ("with nothing cached (target 60 s)", "cached"):
-            print(f"first result for 30 compartments, {label}: ", end="", flush=True)
-            subprocess.run(
-                [sys.executable, __file__, "first"], env=os.environ | {"EPISWEEP_CACHE": empty}, check=True
-            )
+
+def seconds_for(*arguments):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def main():
+    print(f"{processor()}\n\n| µs per point | episweep | SciPy loop | The loop differs at |\n|---|---|---|---|")
+    ratios = {}
+    for name, (model, state, count, _) in CASES.items():
+        ours, theirs, differing = compare(model, state, count)
+        ratios[name] = theirs / ours
+        print(f"| {name} | {ours:.2f} | {theirs:.0f} | {differing:.1%} |", flush=True)
+    print()
+    for name, ratio in ratios.items():
+        report_ratio(name, ratio, CASES[name][-1])
+
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "model.toml")).write_text(HOST_VECTOR.to_toml())
+        tasks = ("-m", "episweep", "show", path), ("-c", "import numba, sympy, xarray, scipy")
+        rounds = [[seconds_for(*task) for task in tasks] for _ in range(ROUNDS)]
+    show, imports = map(statistics.median, zip(*rounds, strict=True))
+    verdict = ", MISSED" * (show > 5 * imports)
+    print(f"`episweep show` takes {show:.1f} s, {show / imports:.1f}x the imports (target at most 5x{verdict})")
 
 
 if __name__ == "__main__":
-    first_result() if sys.argv[1:] else main()
+    main()

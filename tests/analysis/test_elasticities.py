@@ -24,6 +24,7 @@ def test_endemic_tuberculosis():
     assert by_name(found["I_endemic"]) == pytest.approx(STUDY["I_endemic_elasticity"], abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*a count has no steady value")
 @pytest.mark.parametrize("name", TEXTBOOK)
 def test_against_finite_differences(name):
     model = TEXTBOOK[name]

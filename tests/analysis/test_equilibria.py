@@ -188,9 +188,14 @@ def test_strains_of_equal_fitness_share_a_level_that_depends_on_history():
     np.testing.assert_allclose(result.drop_vars("status").to_dataarray(), [np.nan, 1 / 3, 1])
 
 
-def test_a_model_that_depends_on_time_is_refused():
-    model = es.Model("I' = (2 + sin(t))*I*(1 - I) - I", {}, {"I": 0.1}, ["I"])
-    for analysis in (es.equilibria, es.elasticities, es.Model.r0):
+def test_a_model_that_depends_on_time_has_no_equilibria():
+    model = es.Model("I' = (b + sin(t))*I*(1 - I) - I", {"b": 2}, {"I": 0.1}, ["I"])
+    for analysis in (
+        es.equilibria,
+        lambda model: es.elasticities(model, ["I_endemic"]),
+        lambda model: es.simulate(model, None, ["regime"]),
+        lambda model: es.bifurcation(model, "b", (1, 3)),
+    ):
         with pytest.raises(es.InputError, match=r"dI/dt depends on time, through .*sin\(t\)"):
             analysis(model)
 

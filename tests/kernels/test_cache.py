@@ -9,16 +9,17 @@ from functools import partial
 import pytest
 
 SCRIPT = """
-import logging, math
-from episweep_kernels.cache import entry_point
+import ctypes, logging, math
+from episweep_kernels.cache import c_function
 from episweep_kernels.jit import spliced
 
 @spliced
-def decay(t):
-    return math.exp(-2 * t)
+def decay(x):
+    x[0] = math.exp(-2 * x[0])
 
 logging.basicConfig(level=logging.INFO)
-print(repr(entry_point(decay, "float64(float64)")(1.0)))
+c_function(decay).ctypes(x := (ctypes.c_double * 1)(1.0))
+print(repr(x[0]))
 """
 
 

@@ -149,9 +149,9 @@ def test_imported_infection_has_endemic_levels_but_no_r0():
         close(steady(model, es.grid(m=[0, 1]))[0], [2 / 3, np.nan])
 
 
-def test_a_growing_population_needs_its_disease_free_state_declared():
+def test_a_growing_population_with_mass_action_needs_its_disease_free_state_declared():
     arguments = (
-        "S' = b*(S + I) - 3*S*I/(S + I) - S\nI' = 3*S*I/(S + I) - 2*I",
+        "S' = b*(S + I) - 3*S*I/100 - S\nI' = 3*S*I/100 - 2*I",
         {"b": 1.2},
         {"S": 99, "I": 1},
         ["I"],

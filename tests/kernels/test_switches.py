@@ -51,10 +51,10 @@ def test_a_switch_needs_a_time_that_is_known_in_advance(rate, message):
         es.Model(f"X' = {rate}", {}, {"X": 1})
 
 
-def test_a_switch_rules_out_r0_and_a_corner_rules_out_taylor():
+def test_a_switch_rules_out_equilibria_and_a_corner_rules_out_taylor():
     model = es.Model("I' = 2*step(t - 3)*I*(1 - I) - min(I, 0.5)", {}, {"I": 0.1}, ["I"])
     with pytest.raises(es.InputError, match=r"depends on time, through .*step\(t - 3\)"):
-        model.r0()
+        es.equilibria(model)
     with pytest.raises(es.InputError, match=r"min\(1/2, I\) has a corner"):
         es.simulate(model, [0, 1], method="taylor")
     with pytest.raises(es.InputError, match="dt fixes the step of RK4"):

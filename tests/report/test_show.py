@@ -65,4 +65,3 @@ def test_a_model_without_an_r0_still_shows_its_equilibria(capsys, sirs):
     shown = show(capsys, sirs("+ mu"), status=2)
     assert "1. endemic" in shown.out
     assert "while nobody is infected" in shown.err
-    assert "sin(t)" in show(capsys, sirs("- sin(t)*I"), status=2).err

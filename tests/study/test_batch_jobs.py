@@ -123,7 +123,7 @@ def test_shards_in_any_order_leave_only_the_gap_to_fill(folder, monkeypatch):
 def test_a_dry_run_writes_nothing_and_a_log_has_plain_lines(folder, capsys, monkeypatch):
     assert main(arguments(folder, "--dry-run")) == 0
     printed = capsys.readouterr().out
-    assert "wide: 3,000 runs, a result of 171 kB" in printed  # 7 numbers and a status for each
+    assert "wide: 3,000 runs, a result of 174 kB" in printed  # 7 numbers and a status for each
     assert "estimated time" in printed
     assert not (folder / "out").exists()
 

@@ -13,7 +13,7 @@ NAMES = {name: sp.Symbol(name, real=True) for name in "SEIARWbgmpsk"}
 def test_each_rate_is_its_inflows_less_its_outflows(name):
     system = es.load_model(name).system
     for state, rate in zip(system.states, system.rates, strict=True):
-        net = sum(((target == state) - (source == state)) * flow for source, target, flow in system.flows)
+        net = sum(((flow.target == state) - (flow.source == state)) * flow.rate for flow in system.flows)
         assert sp.expand(net - rate) == 0
 
 
@@ -40,5 +40,5 @@ def test_sources_and_targets_however_the_terms_are_bracketed(equations):
         "W None": "k*W",
         "None C": "s*E",
     }
-    found = {f"{source} {target}": sp.expand(rate) for source, target, rate in model.system.flows}
+    found = {f"{flow.source} {flow.target}": sp.expand(flow.rate) for flow in model.system.flows}
     assert found == {key: sp.expand(sp.sympify(rate, NAMES)) for key, rate in expected.items()}

@@ -47,6 +47,7 @@ class Search:
         self.burns_out = np.zeros(self._runs, bool)
         """Whether an outbreak was seen to end on a continuum of disease-free states."""
 
+    @np.errstate(all="ignore")  # A start that leads nowhere may end at any number.
     def gather(self, runs: Indices, disease_free: Floats, verdicts: Statuses, effort: Effort) -> None:
         """Start from the disease-free states of these runs."""
         is_isolated = np.full(len(runs), not self._case.is_continuum)
@@ -104,8 +105,7 @@ class Search:
         return np.array([states[i] in own for i in self._epidemic.live])
 
     def _follow(self, runs: Indices, x: Floats, is_filled: Flags) -> Flags:
-        with np.errstate(divide="ignore"):
-            heights = np.nan_to_num(-np.log(self._threshold[runs]), nan=0.0, posinf=0.0, neginf=0.0)
+        heights = np.nan_to_num(-np.log(self._threshold[runs]), nan=0.0, posinf=0.0, neginf=0.0)
         endings, across = np.full(len(runs), -1.0), 1.0 * (is_filled & self._flow.is_infected[:, None])
         plan = (-1, _TRACE), (curve.NO_START, _VISIBLE_TRACE), *((curve.TOO_HIGH, t) for t in _LOWER_TRACES)
         for reason, trace in plan:
@@ -177,10 +177,7 @@ class Search:
         x[np.abs(x) <= _NOISE * backend.scale[runs]] = 0.0
         is_root &= ((x >= 0) | (backend.roles == SIGNED)[:, None]).all(axis=0)
         (gains, losses), _ = backend.evaluate(runs, np.nan_to_num(x))
-        with np.errstate(invalid="ignore"):
-            return x, is_root & (np.abs(gains - losses) <= 1e-9 * (np.abs(gains) + np.abs(losses))).all(
-                axis=0
-            )
+        return x, is_root & (np.abs(gains - losses) <= 1e-9 * (np.abs(gains) + np.abs(losses))).all(axis=0)
 
     def _faces(self, most: int) -> list[Flags]:
         """The smallest and the whole orthant; and then each that is known, with one state more."""

@@ -97,4 +97,5 @@ class _Elasticities(Job):
             into["status"][some] = steady_status(
                 derivatives.findings, bool(plan.of_kind(Kind.R0)), self._is_endemic
             )
-            into[BASIS][some] = derivatives.findings.basis
+            if BASIS in into:
+                into[BASIS][some] = derivatives.findings.basis

@@ -130,7 +130,7 @@ def examine(runs: Runs, states: Floats, roots: int = 1) -> Examined:
         solver.laws(runs.points),
         solver.examine(runs.points, states),
     )
-    if (verdicts == UNDECIDED).any() or solver.counter is not None and population_growth.any():
+    if (verdicts == UNDECIDED).any() or (solver.counter is not None and population_growth.any()):
         raise InputError(f"stability cannot be decided: perhaps {UNCOUNTED}", COUNT_THEM)
     found: dict[int, Any] = {}
     for dynamics, some in solver.dynamics(runs.points).items():

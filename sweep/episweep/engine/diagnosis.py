@@ -135,7 +135,8 @@ def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
     """In a population that grows or shrinks for ever, only fractions come to rest."""
     outputs = [output for output in plan.of_kind(Kind.ENDEMIC) if _changes_size(plan, result, output)]
     if outputs:
-        epidemic, example = epidemic_of(plan.model), outputs[0].subject
+        epidemic = epidemic_of(plan.model)
+        example = min((output.subject for output in outputs), key=lambda s: s.name not in plan.model.infected)
         members = next((group for group in epidemic.populations if example in group), None)
         total = " + ".join(
             s.name for s in epidemic.system.states if s in (members or epidemic.populations[0])

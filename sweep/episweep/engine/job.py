@@ -60,13 +60,14 @@ class Job:
             self.plan.runs(0, 1).solve(self._is_endemic)
 
     def allocate(self, runs: int) -> Arrays:
-        """Room for each output, `status`, `METHOD` and `BASIS`, with the runs along the first axis."""
+        """Room for each output, `status` and the other codes, with the runs along the first axis."""
         arrays: Arrays = {
             # The regime is as xarray reads it back from a file: codes, or NaN.
             output.name: np.empty((runs, *self.shape(output)), "f4" if output.kind is Kind.REGIME else "f8")
             for output in self.plan.outputs
         }
-        return arrays | {name: np.zeros(runs, np.int8) for name in ("status", METHOD, BASIS)}
+        codes = ["status", METHOD, *[BASIS] * bool(self.plan.of_kind(Kind.R0))]
+        return arrays | {name: np.zeros(runs, np.int8) for name in codes}
 
     @cached_property
     def bytes_per_run(self) -> int:
@@ -132,7 +133,8 @@ class Job:
         for output in self.plan.of_kind(Kind.ENDEMIC):
             into[output.name][:] = runs.level(output.expression, found.steady)
         into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), self._is_endemic)
-        into[BASIS][:] = found.basis
+        if BASIS in into:
+            into[BASIS][:] = found.basis
 
     def _integrate(self, timing: Timing, runs: Runs, into: Arrays) -> None:
         # The kernel writes in place: copying trajectories would take as long as computing them.

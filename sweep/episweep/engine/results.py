@@ -68,7 +68,11 @@ def blank_dataset(job: Job) -> xr.Dataset:
 def count_runs(arrays: Arrays) -> Counts:
     sizes = {METHOD: len(METHODS), BASIS: len(Basis)}
     return Counter(
-        {(name, k): np.count_nonzero(arrays[name] == k) for name in sizes for k in range(sizes[name])}
+        {
+            (name, k): np.count_nonzero(arrays[name] == k)
+            for name in sizes.keys() & arrays
+            for k in range(sizes[name])
+        }
     )
 
 

@@ -1,6 +1,6 @@
 """F and V as formulas, and what to tell a modeller whose F and V give no R0."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,6 +18,8 @@ from episweep_system.arrays import Floats
 from episweep_system.calculus import derivative
 from episweep_system.epidemic import Basis
 from episweep_system.evaluation import evaluate
+from episweep_system.flows import terms
+from episweep_system.system import System
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,13 @@ def fault(run: Runs) -> InputError:
             "there is no periodic R0 for a model with delays", "write each wait as a chain of stages"
         )
     names = [run.model.states[i] for i in rows]
-    new, rest = (
-        list(_slopes(run, state, rates)) for rates in (infection.new_infections, infection.transitions)
-    )
+    system = epidemic_of(run.model).system
+    # The flows may have regrouped the terms. The message should name them as they were typed.
+    others = [
+        _in_terms(e, system) - _in_terms(gain, system)
+        for e, gain in zip(system.rates, infection.new_infections, strict=True)
+    ]
+    new, rest = (list(_slopes(run, state, rates)) for rates in (infection.new_infections, others))
     f, v = _matrix(new, len(names)), -_matrix(rest, len(names))
 
     def place(slope: _Slope) -> str:
@@ -136,7 +142,11 @@ def fault(run: Runs) -> InputError:
     )
 
 
-def _slopes(run: Runs, state: Floats, rates: tuple[sp.Expr, ...]) -> Iterator[_Slope]:
+def _in_terms(e: sp.Expr, system: System) -> sp.Expr:
+    return sp.Add(*(coefficient * product for coefficient, product in terms(e, set(system.states))))
+
+
+def _slopes(run: Runs, state: Floats, rates: Sequence[sp.Expr]) -> Iterator[_Slope]:
     infected = epidemic_of(run.model).infected
     for row, i in enumerate(infected):
         for term in sp.Add.make_args(rates[i]):

@@ -85,7 +85,11 @@ class Newton(InLogarithms):
         for i in self.states():
             x[i] = where(is_exact, x[i], self.moved(i, x[i], fraction * matrix[i][n]))
         self._iterations += 1
-        is_root = is_exact | (length < _TOLERANCE) & (residual < math.sqrt(_TOLERANCE))
+        # The flows of a signed state may vanish with it, and then need not balance.
+        imbalance = self.largest(
+            lambda i: where(abs(x[i]) < _TOLERANCE * self.units[i], 0.0, abs(self.residuals[i]))
+        )
+        is_root = is_exact | (length < _TOLERANCE) & (imbalance < math.sqrt(_TOLERANCE))
         self._is_root = where(is_root, 1.0, 0.0)
         return is_root | ~(length < math.inf) | (self._iterations >= _ITERATIONS)
 

@@ -24,7 +24,7 @@ LOST, ISOLATED, AT_REST = range(3)
 _ATTEMPTS = 500
 _SEED = 1e-6  # of the scale, for an empty state, which might otherwise stay on a boundary that repels
 _LONGER, _SHORTER = 3.0, 4.0  # factors on the step
-_LONGEST = 1e18  # times the first step
+_LONGEST = 1e12  # times the first step. Along a continuum, a far longer one would be lost in rounding.
 _TRUST = 0.3  # of a state: the most by which a step may miss its own equation
 _OVERSHOOT = 0.1  # of a state: by this much a step may pass 0
 _TOLERANCE, _NOISE, _SLACK = 1e-9, 1e-14, 1e-9  # of the state itself; of the scale; of the scale
@@ -74,7 +74,7 @@ class Relaxation(Tasks):
         is_found = self.is_running & (self._ending > LOST)
         with when(anywhere(is_found)):
             self._settle_zeros(is_found, noise)
-        return is_found | (self._attempts > _ATTEMPTS) | (self._pace < self._slowest / _LONGEST)
+        return is_found | (self._attempts > _ATTEMPTS) | (self._pace < self._slowest / _LONGEST**2)
 
     def finish(self) -> None:
         for i in self.states():
@@ -87,7 +87,7 @@ class Relaxation(Tasks):
         for i in self.states():
             self.units[i] = is_free = where(self.has_role(i, HELD), 0.0, 1.0)
             self.weigh(i, is_free, is_free)
-            self._before[i], self.sizes[i] = x[i], is_free * abs(x[i])
+            self._before[i], self.sizes[i] = x[i], is_free * (abs(x[i]) + _NOISE * self.scale)
             self.residuals[i] = where(self.has_role(i, HELD), 0.0, self.rate(i))
         self.fill_matrix(self.n)
         fastest = self.largest(lambda i: abs(self.matrix[i][i]))

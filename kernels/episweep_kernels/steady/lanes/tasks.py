@@ -89,7 +89,7 @@ class Tasks(ABC):
             self._condition = where(self.iterate() & self.is_running, _DONE, self._condition)
             for_each_lane(self._condition.equals(_DONE), self._exchange)
 
-    def begin(self) -> None:
+    def begin(self) -> None:  # noqa: B027
         """Start one lane's task, whose state is in `x`."""
 
     @abstractmethod
