@@ -38,7 +38,8 @@ def scipy_loop(model, state):
         arguments, sp.Matrix(system.rates).jacobian(system.states).tolist(), "math", cse=True
     )
     r0_of = sp.lambdify(sp.symbols(list(model.parameters)), model.r0(), [{"Max": max}, "math"])
-    start = es.equilibria(model)[list(model.states)].isel(equilibrium=-1).to_dataarray().to_numpy()
+    found = es.equilibria(model)
+    start = found[list(model.states)].to_dataarray().to_numpy()[:, found["stable"]][:, -1]
     index = model.states.index(state)
 
     def run(points):
@@ -76,7 +77,9 @@ def seconds_for(*arguments):
 
 
 def main():
-    print(f"{processor()}\n\n| µs per point | episweep | SciPy loop | The loop differs at |\n|---|---|---|---|")
+    print(
+        f"{processor()}\n\n| µs per point | episweep | SciPy loop | The loop differs at |\n|---|---|---|---|"
+    )
     ratios = {}
     for name, (model, state, count, _) in CASES.items():
         ours, theirs, differing = compare(model, state, count)
@@ -92,7 +95,9 @@ def main():
         rounds = [[seconds_for(*task) for task in tasks] for _ in range(ROUNDS)]
     show, imports = map(statistics.median, zip(*rounds, strict=True))
     verdict = ", MISSED" * (show > 5 * imports)
-    print(f"`episweep show` takes {show:.1f} s, {show / imports:.1f}x the imports (target at most 5x{verdict})")
+    print(
+        f"`episweep show` takes {show:.1f} s, {show / imports:.1f}x the imports (target at most 5x{verdict})"
+    )
 
 
 if __name__ == "__main__":

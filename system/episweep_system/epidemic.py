@@ -135,10 +135,10 @@ class Epidemic:
 
     def without_infection(self, flows: Sequence[Flow]) -> Iterator[Flow]:
         for source, target, coefficient, product in flows:
-            for factor, rest in terms(self._emptied(product), set(self.system.states)):
+            for factor, rest in terms(self.emptied(product), set(self.system.states)):
                 yield Flow(source, target, coefficient * factor, rest)
 
-    def _emptied(self, e: sp.Expr) -> sp.Expr:
+    def emptied(self, e: sp.Expr) -> sp.Expr:
         """SymPy leaves 0^p standing, and 0/0 must be 0 too."""
         if any(
             factor.as_base_exp()[0] in self._infected and not factor.as_base_exp()[1].is_negative
@@ -154,7 +154,7 @@ class Epidemic:
             return e
         if seeds:
             parts = terms(e, set(self.typed.states))
-            e = sp.Add(*(c * x for c, x in parts if not (c * x).has(TIME) or self._emptied(x) == 0))
+            e = sp.Add(*(c * x for c, x in parts if not (c * x).has(TIME) or self.emptied(x) == 0))
         waves = {
             w: w.xreplace({TIME: PHASE}) for w in e.atoms(sp.sin, sp.cos) if _is_plain_wave(w, self.typed)
         }

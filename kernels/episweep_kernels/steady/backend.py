@@ -67,10 +67,14 @@ class Backend:
     def stability(self, runs: Indices, x: Floats) -> Statuses:
         return self._run(Stability, runs, x, 1)[0].astype(np.int8)
 
+    def flows(self, runs: Indices, x: Floats) -> Floats:
+        """The gains and the losses, as [side, state, task]."""
+        return self._run(Evaluation, runs, x, 2 * len(x), 2 * len(x)).reshape(2, *x.shape)
+
     def evaluate(self, runs: Indices, x: Floats) -> tuple[Floats, Floats]:
-        """The gains and the losses, as [side, state, task]; and their derivatives, as [side, task, row, column]."""
+        """The `flows`, and their derivatives, as [side, task, row, column]."""
         n, field = len(x), self.field
-        results = self._run(Evaluation, runs, x, 2 * (n + len(field.rows)))
+        results = self._run(Evaluation, runs, x, rows := 2 * (n + len(field.rows)), rows)
         slopes = np.zeros((2, len(runs), n, n + 1))
         slopes[:, :, field.rows, field.columns] = results[2 * n :].reshape(2, len(field.rows), len(runs)).mT
         return results[: 2 * n].reshape(2, n, len(runs)), slopes[..., :n]

@@ -45,7 +45,7 @@ class Constrained:
         roles = [
             HELD if i in self.held else SIGNED if system.states[i] in system.signed else FREE for i in live
         ]
-        laws = [[*(law.get(i, 0.0) for i in live), self._total(law)] for law in self.live_laws.values()]
+        laws = [[*(law.get(i, 0.0) for i in live), self.total(law)] for law in self.live_laws.values()]
         return Backend(field_of(self.dynamics), self.points, roles, laws)
 
     @cached_property
@@ -56,7 +56,7 @@ class Constrained:
         is_kept = np.ones(len(runs), bool)
         for law in self.live_laws.values():
             parts = [_of(weight, runs) * x[self._live.index(i)] for i, weight in law.items()]
-            is_kept &= np.abs(sum(parts) - _of(self._total(law), runs)) <= 1e-7 * sum(map(np.abs, parts))
+            is_kept &= np.abs(sum(parts) - _of(self.total(law), runs)) <= 1e-7 * sum(map(np.abs, parts))
         return is_kept
 
     def linearise(self, runs: Indices, x: Floats) -> tuple[Floats, Floats]:
@@ -121,7 +121,7 @@ class Constrained:
     def _live(self) -> list[int]:
         return self.dynamics.epidemic.live
 
-    def _total(self, law: Law) -> Any:
+    def total(self, law: Law) -> Any:
         states = self.points.initial if self.reference is None else self.reference
         return sum(weight * states[i] for i, weight in law.items())
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from episweep_kernels.steady.constrained import Constrained
 from episweep_kernels.steady.delayed.counting import RootCounter
+from episweep_kernels.steady.forces import ForceSolver
 from episweep_kernels.steady.lanes import relaxation
 from episweep_kernels.steady.next_generation import NextGeneration
 from episweep_kernels.steady.regimes import Equilibria, classify
@@ -51,6 +52,21 @@ class LongRun:
 
         On a continuum, some totals only foretell how the infected will end up. The start cannot keep those.
         """
+        if self._forces is None:
+            return self._relaxed
+        x, is_sure = self._forces.disease_free()
+        states = x
+        if self._epidemic.accumulators:
+            states = self.points.initial.copy()
+            states[self._epidemic.live] = x
+        return states if is_sure.all() else np.where(is_sure, states, self._relaxed)
+
+    @cached_property
+    def _forces(self) -> ForceSolver | None:
+        return ForceSolver.of(self._case, self.flow)
+
+    @cached_property
+    def _relaxed(self) -> Floats:
         case, infected = self._case, self._epidemic.infected
         laws, reference = (case.disease_free_laws, self.start) if case.is_continuum else (case.laws, None)
         return self._relax(
@@ -77,7 +93,7 @@ class LongRun:
     def search(self, effort: Effort) -> Search:
         runs = np.flatnonzero(~np.isnan(self.disease_free[0]))
         x = self.disease_free[self._epidemic.live][:, runs if len(runs) < len(self._all) else slice(None)]
-        search = Search(self.flow, self._case, self._threshold)
+        search = Search(self.flow, self._case, self._threshold, self._forces)
         search.gather(runs, x, self._disease_free_verdicts(runs, x), effort)
         return search
 
@@ -90,6 +106,7 @@ class LongRun:
             found.count(found.verdicts == STABLE, runs) > 0,
         )
         is_open = (found.verdicts == UNSTABLE) & (found.infected > 0)
+        is_open &= (found.count((found.verdicts == STABLE) & (found.infected > 0), runs) == 0)[found.run]
         if (some := np.flatnonzero(is_open & (found.count(is_open, runs) > 1)[found.run])).size:
             is_saddle[some] = self.flow.judge(found.run[some], found.x[:, some]).is_saddle
         can_invade = ~(self._threshold <= 1 + THRESHOLD) & (

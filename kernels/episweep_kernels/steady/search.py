@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from episweep_kernels.steady.constrained import Constrained
+from episweep_kernels.steady.forces import ForceSolver
 from episweep_kernels.steady.lanes import curve, relaxation
 from episweep_kernels.steady.lanes.tasks import SIGNED
 from episweep_kernels.steady.regimes import Equilibria
-from episweep_kernels.steady.spectra import STABLE
+from episweep_kernels.steady.spectra import NEUTRAL, STABLE
 from episweep_system.arrays import Flags, Floats, Statuses
 from episweep_system.cases import Indices
 from episweep_system.epidemic import Case
@@ -21,6 +22,7 @@ THRESHOLD = 1e-11
 # Where a curve starts, as a fraction of the scale: first; if that rounds to nothing, as 1 - exp(-I) does; and
 # if a root may lie lower.
 _TRACE, _VISIBLE_TRACE, _LOWER_TRACES = 1e-20, 1e-9, (1e-80, 1e-280)
+_NEAR_THRESHOLD = 1e-5  # So near R0 = 1, the scan of a force keeps too few digits.
 _INVASION = 1e-4  # of the scale, in each empty state
 _SAME, _NOISE = 1e-6, 1e-13  # of a state; of the scale
 _DAMPINGS = 0.0, 0.3, -0.3
@@ -37,10 +39,11 @@ QUICK, THOROUGH = Effort(32, 6), Effort(1024, 240)
 
 
 class Search:
-    def __init__(self, flow: Constrained, case: Case, threshold: Floats) -> None:
+    def __init__(self, flow: Constrained, case: Case, threshold: Floats, forces: ForceSolver | None) -> None:
         """`threshold` is above 1 in the runs where infection can invade."""
         self._flow, self._backend, self._case, self._threshold = flow, flow.backend, case, threshold
         self._epidemic, self._runs = case.dynamics.epidemic, flow.points.count
+        self._forces = forces
         self._initial = flow.points.initial[self._epidemic.live]
         nothing = np.zeros(0, np.intp)
         self.found = Equilibria(nothing, self._initial[:, :0], np.zeros(0), np.zeros(0, np.int8), nothing > 0)
@@ -52,6 +55,33 @@ class Search:
         """Start from the disease-free states of these runs."""
         is_isolated = np.full(len(runs), not self._case.is_continuum)
         self.found = Equilibria(runs, disease_free, np.zeros(len(runs)), verdicts, is_isolated)
+        is_sure = np.zeros(self._runs, bool) if self._forces is None else self._scan_forces(self._forces)
+        if effort is THOROUGH or not is_sure.all():
+            is_left = ~is_sure | (effort is THOROUGH)
+            self._search(is_left, runs[is_left[runs]], disease_free[:, is_left[runs]], effort)
+
+    def _scan_forces(self, forces: ForceSolver) -> Flags:
+        """Return the runs in which that leaves no room for other equilibria."""
+        alone, together, is_sure, invades = forces.scan()
+        is_sure &= (np.abs(self._threshold - 1) > _NEAR_THRESHOLD) & (invades == (self._threshold > 1))
+        if len(alone) == 1:
+            runs, x = alone[0]
+            is_root = is_sure[runs]
+            self._append(*((runs, x) if is_root.all() else (runs[is_root], x[:, is_root])))
+            return is_sure & (self.found.count(self.found.verdicts == NEUTRAL, self._runs) == 0)
+        for runs, x in alone:  # One force may bring the other with it, and then this is no root.
+            is_root = self._balances(runs, x)
+            is_sure[runs[~is_root]] = False
+            self._add(runs, x, is_root)
+        known = len(self.found.run)
+        roots, is_root = self._backend.newton(*together)
+        self._add(together.runs, roots, is_root)
+        is_sure[together.runs[~is_root]] = False
+        is_sure[self.found.run[known:][self.found.verdicts[known:] != STABLE]] = False
+        return is_sure & (self._count_stable() == 1)
+
+    def _search(self, is_left: Flags, runs: Indices, disease_free: Floats, effort: Effort) -> None:
+        """For any model. `runs` are those left that have a disease-free state."""
         is_whole, typical = np.zeros(self._runs, bool), self._initial.copy()
         typical[:, runs] = disease_free
         if not self._case.is_continuum:
@@ -59,11 +89,11 @@ class Search:
         # Along a lone curve every other root is stable. Anything else is a reason to look further.
         stable, size = self._count_stable(), self.found.count(self.found.run >= 0, self._runs)
         is_whole &= (stable > 0) & (stable == (size + 1) // 2) & self._epidemic.is_linear_without_infection
-        if (left := np.flatnonzero(~is_whole | (effort is THOROUGH))).size:
+        if (left := np.flatnonzero(is_left & ~is_whole | (effort is THOROUGH))).size:
             self._relax_outbreaks(left)
             self._explore(left, typical, effort, range(effort.starts))
             self._relax_invasions(left)
-        if (left := np.flatnonzero((self._count_stable() == 0) & ~self.burns_out)).size:
+        if (left := np.flatnonzero(is_left & (self._count_stable() == 0) & ~self.burns_out)).size:
             self._explore(left, typical, effort, range(effort.starts, 5 * effort.starts))
 
     def _count_stable(self) -> Indices:
@@ -176,8 +206,11 @@ class Search:
         x, is_root = backend.newton(runs, x, roles=np.where(face, SIGNED, backend.roles))
         x[np.abs(x) <= _NOISE * backend.scale[runs]] = 0.0
         is_root &= ((x >= 0) | (backend.roles == SIGNED)[:, None]).all(axis=0)
-        (gains, losses), _ = backend.evaluate(runs, np.nan_to_num(x))
-        return x, is_root & (np.abs(gains - losses) <= 1e-9 * (np.abs(gains) + np.abs(losses))).all(axis=0)
+        return x, is_root & self._balances(runs, np.nan_to_num(x))
+
+    def _balances(self, runs: Indices, x: Floats) -> Flags:
+        gains, losses = self._backend.flows(runs, x)
+        return (np.abs(gains - losses) <= 1e-9 * (np.abs(gains) + np.abs(losses))).all(axis=0)
 
     def _faces(self, most: int) -> list[Flags]:
         """The smallest and the whole orthant; and then each that is known, with one state more."""
@@ -195,7 +228,7 @@ class Search:
         return list(faces.values())[:most]
 
     def _add(self, runs: Indices, x: Floats, is_root: Flags) -> None:
-        """Add the roots that are new. A continuum is listed once for each face."""
+        """Add the roots that are new."""
         flow, known = self._flow, self.found
         infected = x[flow.is_infected].sum(axis=0)
         is_root = is_root & flow.keeps_totals(runs, x)
@@ -211,9 +244,12 @@ class Search:
         is_new = self._are_first(
             np.r_[known.run, runs], np.hstack([known.x, x]), np.r_[known.infected, infected]
         )[len(known.run) :]
-        if not is_new.all():
-            runs, x, infected = runs[is_new], x[:, is_new], infected[is_new]
-        verdicts, is_isolated, is_defined = flow.stability(runs, x)
+        self._append(runs[is_new], x[:, is_new])
+
+    def _append(self, runs: Indices, x: Floats) -> None:
+        """A continuum is listed once for each face."""
+        known, infected = self.found, x[self._flow.is_infected].sum(axis=0)
+        verdicts, is_isolated, is_defined = self._flow.stability(runs, x)
         self.found = found = known.joined(Equilibria(runs, x, infected, verdicts, is_isolated))
         is_kept = np.r_[np.ones(len(known.run), bool), is_defined]
         if not is_isolated.all():

@@ -77,7 +77,7 @@ class SteadySolver:
         ((_, case, long_run),) = self._cases(point)
         x = all_equilibria(case.dynamics, point)
         if is_complete := x is not None and not case.is_continuum:
-            (gains, losses), _ = long_run.flow.backend.evaluate(np.zeros(x.shape[1], np.intp), x)
+            gains, losses = long_run.flow.backend.flows(np.zeros(x.shape[1], np.intp), x)
             is_defined = np.isfinite(gains + losses).all(axis=0)  # Clearing denominators adds roots at 0/0.
             x, gains, losses = (values[:, is_defined] for values in (x, gains, losses))
             is_complete = bool((np.abs(gains - losses) <= 1e-7 * (np.abs(gains) + np.abs(losses))).all())

@@ -5,14 +5,14 @@ from episweep_kernels.tracing import Mask, loop, vector
 
 
 class Evaluation(Tasks):
-    """Gives the gains, the losses, and then the derivatives of each."""
+    """Gives the gains, the losses, and then the derivatives of each: as many rows as the option says."""
 
     def iterate(self) -> Mask:
         self.evaluate()
         return self.is_running
 
     def finish(self) -> None:
-        for i in loop(0, 2 * (self.n + self.batch.cells)):
+        for i in loop(0, self.batch.option.to_index()):
             self.write(i, self.part("gains")[i])
 
 

@@ -1,0 +1,174 @@
+"""Finds the equilibria of a model that is linear but for one or two forces of infection."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from episweep_kernels.steady.constrained import Constrained
+from episweep_kernels.steady.lanes.forces import ForceKernels, Table
+from episweep_kernels.tracing import LANES, Kernel
+from episweep_system.arrays import Flags, Floats
+from episweep_system.cases import Indices
+from episweep_system.epidemic import Case, Dynamics
+from episweep_system.evaluation import evaluate_nodes
+from episweep_system.forces import find_forces
+
+# The grid for two forces: its values on each side, after a vanishing one; its ends; and the runs at a time.
+_SIDE, _LOWEST, _HIGHEST, _AT_ONCE = 15, 0.05, 3.0, 256
+_VANISHING, _OVERWHELMING = 1e-20, 1e4  # of the slowest rate; of the largest force that either gives alone
+_REACH = 0.8  # of a cell's side: so far from its centre, the lines of no excess may seem to cross
+
+
+class Roots(NamedTuple):
+    runs: Indices
+    x: Floats
+
+
+class Scanned(NamedTuple):
+    alone: list[Roots]
+    """For each force, the roots at which any other is 0."""
+    together: Roots
+    """Guesses at those that have both."""
+    is_sure: Flags
+    """For each run, whether nothing suggests further roots."""
+    invades: Flags
+    """Whether some force returns more than itself while it is vanishing."""
+
+
+class ForceSolver:
+    """For the runs of one case. Arrays of states have a row for each live state."""
+
+    def __init__(self, kernels: ForceKernels, flow: Constrained) -> None:
+        self._kernels, forces, points = kernels, kernels.forces, flow.points
+        self._count, self._size, self._runs = len(forces.returned), len(forces.states), points.count
+        inputs = list(map(points, flow.dynamics.epidemic.constants))
+        inputs += [value for law in flow.live_laws.values() for value in (*law.values(), flow.total(law))]
+        values = evaluate_nodes(forces.graph, [*kernels.constants, *forces.losses], constant=inputs)
+        self._table = np.empty((len(kernels.constants) + 1, -(-points.count // LANES) * LANES))
+        """The constants, and then the slowest rate."""
+        slowest = np.inf
+        for loss in values[len(kernels.constants) :]:
+            slowest = np.minimum(slowest, np.where(loss > 0, loss, np.inf))
+        for row, value in zip(self._table, [*values[: len(kernels.constants)], slowest], strict=True):
+            row[: points.count] = value
+        self._table[:, points.count :] = self._table[:, :1]
+
+    @staticmethod
+    def of(case: Case, flow: Constrained) -> "ForceSolver | None":
+        """None unless the model has this structure, and a single disease-free state."""
+        if case.has_imports or case.is_continuum or flow.counter is not None:
+            return None
+        kernels = _kernels(case.dynamics, case.active, tuple(map(tuple, flow.live_laws.values())))
+        return kernels and ForceSolver(kernels, flow)
+
+    def disease_free(self) -> tuple[Floats, Flags]:
+        """The state, and whether it can be trusted."""
+        nothing = np.zeros((1, self._table.shape[1]))
+        x, returned = (values[..., : self._runs] for values in self._grid(self._table, nothing, nothing))
+        return x, (returned[0, 0] == 0).all(axis=0) & (x >= 0).all(axis=0)
+
+    def scan(self) -> Scanned:
+        n, table, alone, largest = self._size, self._table, [], []
+        is_sure, invades = np.ones(self._runs, bool), np.zeros(self._runs, bool)
+        for axis in range(self._count):
+            results = self._run(self._kernels.scan, table, n + 3, table[-1:], table[:axis])[:, : self._runs]
+            x, (roots, excess, top) = results[:n], results[n:]
+            is_sure &= (roots == (excess > 0)) & (x >= 0).all(axis=0)
+            invades |= excess > 0
+            runs = np.flatnonzero(roots == 1)
+            alone.append(Roots(runs, x[:, runs] if len(runs) < self._runs else x))
+            largest.append(top)
+        together = [Roots(np.zeros(0, np.intp), np.zeros((n, 0)))]
+        for first in range(0, self._runs * (self._count - 1), _AT_ONCE):
+            runs = np.arange(first, min(first + _AT_ONCE, self._runs))
+            roots, is_defined = self._together(runs, np.array([top[runs] for top in largest]))
+            together.append(roots)
+            is_sure[runs] &= is_defined
+        return Scanned(
+            alone,
+            Roots(*(np.concatenate(part, axis=-1) for part in zip(*together, strict=True))),
+            is_sure,
+            invades,
+        )
+
+    def _together(self, runs: Indices, largest: Floats) -> tuple[Roots, Flags]:
+        """Look for the cells of a grid in which both excesses change sign. Also say if the grid was whole."""
+        padded = _padded(np.arange(len(runs)))
+        table, largest = self._table[:, runs[padded]], largest[:, padded]
+        slowest = table[-1]
+        probes = np.multiply.outer([1e-4, 1e-2, 1, _OVERWHELMING], np.maximum(largest, slowest)).swapaxes(
+            0, 1
+        )
+        low = _LOWEST * slowest
+        high = np.maximum(
+            _HIGHEST * np.maximum(self._grid(table, *probes)[1].max(axis=(0, 1)), largest), 10 * low
+        )
+        ratios = (high / low) ** (1 / (_SIDE - 1))
+        forces = low * np.cumprod(
+            [np.ones_like(ratios), np.ones_like(ratios), *[ratios] * (_SIDE - 1)], axis=0
+        )
+        forces[0] = _VANISHING * slowest
+        returned = self._grid(table, forces[:, 0], forces[:, 1])[1]
+
+        changes = True
+        for grows in (returned[:, :, 0] > forces[:, None, 0], returned[:, :, 1] > forces[None, :, 1]):
+            corner = grows[:-1, :-1]
+            changes &= (corner != grows[1:, :-1]) | (corner != grows[:-1, 1:]) | (corner != grows[1:, 1:])
+        i, j, run = np.nonzero(changes[..., : len(runs)])
+        corners = [
+            [np.log(returned[i + a, j + b, k, run] / forces[(i + a, j + b)[k], k, run]) for k in range(2)]
+            for a in range(2)
+            for b in range(2)
+        ]
+        offsets = _crossing(np.array(corners))
+        near = np.flatnonzero((np.abs(offsets) < _REACH).all(axis=0))
+        count, near, guesses = len(near), _padded(near), []
+        for k, cell in enumerate((i[near], j[near])):
+            share, upper = offsets[k, near] + 0.5, forces[cell + 1, k, run[near]]
+            guesses.append(
+                upper * np.where(cell > 0, ratios[k, run[near]] ** (share - 1), np.maximum(share, 0.02))
+            )
+        x = self._grid(table[:, run[near]], guesses[0][None], guesses[1][None])[0]
+        return Roots(runs[run[near[:count]]], x[:, :count]), np.isfinite(
+            returned.sum(axis=(0, 1, 2))[: len(runs)]
+        )
+
+    def _grid(self, table: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+        """The states at the last pair of forces; and the forces returned, as [first, second, force, run]."""
+        shape = len(first), len(second), self._count
+        results = self._run(self._kernels.grid, table, self._size + int(np.prod(shape)), first, second)
+        return results[: self._size], results[self._size :].reshape(*shape, table.shape[1])
+
+    @staticmethod
+    def _run(kernel: Kernel, table: Floats, rows: int, first: Floats, second: Floats) -> Floats:
+        results = np.empty((rows, table.shape[1]))
+        table, first, second = map(np.ascontiguousarray, (table, first, second))
+        sizes = {"runs": table.shape[1], "first_count": len(first), "second_count": len(second)}
+        kernel(
+            kernel.workspace(),
+            Table.pack(**sizes, constants=table, first=first, second=second, results=results),
+        )
+        return results
+
+
+def _crossing(corners: Floats) -> Floats:
+    """Where two planes through a cell's corners are both 0, from its centre. `corners` is [corner, plane, cell]."""
+    _, low_high, high_low, high_high = corners
+    mean = corners.mean(axis=0)
+    first, second = (high_low + high_high) / 2 - mean, (low_high + high_high) / 2 - mean
+    steps = [second[0] * mean[1] - second[1] * mean[0], first[1] * mean[0] - first[0] * mean[1]]
+    return np.array(steps) / (2 * (first[0] * second[1] - first[1] * second[0]))
+
+
+def _padded(runs: Indices) -> Indices:
+    """Repeated until they fill the lanes."""
+    return np.resize(runs, -(-len(runs) // LANES) * LANES)
+
+
+@lru_cache(maxsize=64)
+def _kernels(
+    dynamics: Dynamics, active: tuple[bool, ...], laws: tuple[tuple[int, ...], ...]
+) -> ForceKernels | None:
+    forces = find_forces(dynamics, active, laws)
+    return forces and ForceKernels(forces)
