@@ -58,11 +58,14 @@ def is_negative(coefficient: sp.Expr) -> bool:
 
 
 def terms(e: sp.Expr, states: Set[sp.Symbol]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
-    """Multiply out sums into coefficients and products. A fraction such as 1 - p or 1 - exp(-I) stays whole."""
+    """Multiply out sums into coefficients and products.
+
+    A fraction such as 1 - p or 1 - exp(-I) stays whole, and so does a wave such as 1 + b*cos(t).
+    """
     for term in sp.Add.make_args(e):
         factors = list(sp.Mul.make_args(term))
         for i, factor in enumerate(factors):
-            if factor.is_Add and not _is_fraction(factor, states):
+            if factor.is_Add and not _is_fraction(factor, states) and not _is_wave(factor, states):
                 others = sp.Mul(*factors[:i], *factors[i + 1 :])
                 for part in factor.args:
                     yield from terms(part * others, states)
@@ -95,6 +98,13 @@ def _is_fraction(total: sp.Expr, states: Set[sp.Symbol]) -> bool:
     return number != 0 and rest.free_symbols.isdisjoint(states) and is_negative(number * rest)
 
 
+def _is_wave(total: sp.Expr, states: Set[sp.Symbol]) -> bool:
+    factors = (factor for term in total.args for factor in sp.Mul.make_args(term))
+    return any(isinstance(factor, sp.sin | sp.cos) for factor in factors) and total.free_symbols.isdisjoint(
+        states
+    )
+
+
 def _pair(
     losses: Terms, gains: Terms, product: sp.Expr
 ) -> Iterator[tuple[sp.Symbol | None, sp.Symbol | None, sp.Expr]]:
@@ -109,6 +119,10 @@ def _pair(
             and is_multiple(gain, loss)
             and not is_negative(left[k] - gain)
         ]
+        if not any(losses[k][1] == gain for k in donors):  # Its like must be parts too, as the 1 of 1 + a.
+            donors = [
+                k for k in donors if not is_negative(_total(losses, losses[k][0]) - _total(gains, target))
+            ]
         if donors:
             k = min(donors, key=lambda k: (not product.has(losses[k][0]), losses[k][1] != gain))
             left[k] = sp.S.Zero if left[k] == gain else sp.factor_terms(sp.expand_mul(left[k] - gain))
@@ -118,3 +132,7 @@ def _pair(
     for (source, _), rest in zip(losses, left, strict=True):
         if rest != 0:
             yield source, None, rest
+
+
+def _total(parts: Terms, state: sp.Symbol) -> sp.Expr:
+    return sp.Add(*(coefficient for owner, coefficient in parts if owner == state))

@@ -69,15 +69,13 @@ class Search:
             is_root = is_sure[runs]
             self._append(*((runs, x) if is_root.all() else (runs[is_root], x[:, is_root])))
             return is_sure & (self.found.count(self.found.verdicts == NEUTRAL, self._runs) == 0)
-        for runs, x in alone:  # One force may bring the other with it, and then this is no root.
-            is_root = self._balances(runs, x)
-            is_sure[runs[~is_root]] = False
-            self._add(runs, x, is_root)
-        known = len(self.found.run)
         roots, is_root = self._backend.newton(*together)
         self._add(together.runs, roots, is_root)
         is_sure[together.runs[~is_root]] = False
-        is_sure[self.found.run[known:][self.found.verdicts[known:] != STABLE]] = False
+        is_sure[self.found.run[(self.found.verdicts != STABLE) & (self.found.infected > 0)]] = False
+        for runs, x in alone:  # One force may bring the other with it, and then this is no root.
+            is_sure[runs[~self._balances(runs, x)]] = False
+            self._append(runs[is_sure[runs]], x[:, is_sure[runs]])
         return is_sure & (self._count_stable() == 1)
 
     def _search(self, is_left: Flags, runs: Indices, disease_free: Floats, effort: Effort) -> None:
@@ -196,7 +194,7 @@ class Search:
                     tasks = np.tile(runs, len(some))
                     found.append((tasks, *backend.newton(tasks, x, damping)))
                     if effort is THOROUGH and k == 0:
-                        found.append((tasks, *self._newton_through_zero(tasks, x, face)))
+                        found.insert(0, (tasks, *self._newton_through_zero(tasks, x, face)))
         if found:
             self._add(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
 
@@ -267,13 +265,14 @@ class Search:
         while some.size:  # The first of each run and kind strikes out its equals.
             first = np.empty(2 * self._runs, np.intp)
             first[kinds[some[::-1]]] = some[::-1]
-            a, b = x[:, some], x[:, leaders := first[kinds[some]]]
-            noise = (
-                _NOISE
-                * self._backend.scale[runs[some]]
-                * ((a * b != 0) | (self._backend.roles == SIGNED)[:, None])
+            is_same = some == (leaders := first[kinds[some]])
+            noise = _NOISE * self._backend.scale[runs[some]]
+            close = ~is_same & (
+                np.abs(infected[some] - infected[leaders]) <= _SAME * infected[some] + len(x) * noise
             )
-            is_same = (np.abs(a - b) <= _SAME * np.abs(b) + noise).all(axis=0) | (some == leaders)
+            a, b = x[:, some[close]], x[:, leaders[close]]
+            noise = noise[close] * ((a * b != 0) | ~self._flow.is_infected[:, None])
+            is_same[close] = (np.abs(a - b) <= _SAME * np.abs(b) + noise).all(axis=0)
             is_first[some[is_same]] = (some == leaders)[is_same]
             some = some[~is_same]
         return is_first
