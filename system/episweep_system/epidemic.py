@@ -8,7 +8,7 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 import sympy as sp
 
-from episweep_system.calculus import Numeric
+from episweep_system.calculus import Magnitude, Numeric
 from episweep_system.cases import Indices, Points, by_case, decide
 from episweep_system.conservation import Law, Rate, collect, find_laws, is_zero, total
 from episweep_system.delays.steady_state import at_steady_state, steady_state_system
@@ -119,6 +119,10 @@ class Epidemic:
     def has_trends(self) -> bool:
         """Whether any rate changes in time other than through a wave."""
         return any(rate.has(START) for rate in self.system.rates)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        return not any(flow.product.has(sp.Min, sp.Max, sp.Abs, Magnitude) for flow in self.system.flows)
 
     @cached_property
     def populations(self) -> list[set[sp.Symbol]]:

@@ -1,6 +1,6 @@
 """Pairs the losses of one state with the gains of another, to find the flows between them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Set
 from functools import lru_cache
 from typing import NamedTuple
@@ -29,15 +29,21 @@ class Flow(NamedTuple):
 def find_flows(rates: Mapping[sp.Symbol, sp.Expr], accumulators: Set[int]) -> tuple[Flow, ...]:
     """The flows that add up to these rates, however their terms are bracketed."""
     states = list(rates)
+    counting = {states[i] for i in accumulators}
     gains: dict[sp.Expr, Terms] = defaultdict(list)
     losses: dict[sp.Expr, Terms] = defaultdict(list)
-    # An accumulator may only count a flow, so the other states have the first claim to it.
-    for i in sorted(range(len(states)), key=lambda i: i in accumulators):
-        for coefficient, product in terms(rates[states[i]], rates.keys()):
+    for state in sorted(states, key=lambda state: state in counting):
+        for coefficient, product in _gathered(state, terms(rates[state], rates.keys())):
             if is_negative(coefficient):
-                losses[product].append((states[i], -coefficient))
+                losses[product].append((state, -coefficient))
             else:
-                gains[product].append((states[i], coefficient))
+                gains[product].append((state, coefficient))
+    # An accumulator may only count a flow, so it has the last claim to a loss. Before it come births, which are
+    # the same for each state of a population.
+    uses = Counter(gain for parts in gains.values() for gain in parts)
+    for product, parts in gains.items():
+        exact = {coefficient for _, coefficient in losses[product]}
+        parts.sort(key=lambda gain: (gain[0] in counting, uses[gain] > 1, gain[1] not in exact))
     return tuple(
         Flow(source, target, coefficient, product)
         for product in gains | losses
@@ -89,6 +95,28 @@ def is_multiple(e: sp.Expr, of: sp.Expr) -> bool:
         base.is_number or power == powers[base] or (power.is_positive and (powers[base] - power).is_positive)
         for base, power in of.as_powers_dict().items()
     )
+
+
+def _gathered(
+    state: sp.Symbol, parts: Iterable[tuple[sp.Expr, sp.Expr]]
+) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """Undo the multiplying out of a fraction: beta*S*I - p*beta*S*I is the one term (1 - p)*beta*S*I."""
+    shares: dict[sp.Expr, dict[sp.Expr, sp.Expr]] = defaultdict(lambda: defaultdict(int))
+    for coefficient, product in sorted(
+        parts, key=lambda part: len(sp.Mul.make_args(part[0].as_coeff_Mul()[1]))
+    ):
+        wholes = (
+            whole
+            for whole in shares[product]
+            if product != state
+            and is_negative(whole) != is_negative(coefficient)
+            and is_multiple(coefficient, whole)
+            if not is_negative(1 + coefficient / whole)
+        )
+        whole = next(wholes, coefficient)
+        shares[product][whole] += coefficient / whole
+    for product, found in shares.items():
+        yield from ((whole * share, product) for whole, share in found.items() if share != 0)
 
 
 def _is_fraction(total: sp.Expr, states: Set[sp.Symbol]) -> bool:

@@ -83,11 +83,23 @@ def _new_infections(
         if gain.product.free_symbols == {gain.target} and any(not _scales(f, gain) for f in explicit):
             return False
         return (gain.product.has(gain.target) and gain.product != gain.target) or any(
-            _scales(loss, gain) and loss.product != gain.product and not _is_transfer(loss, infected)
+            _scales(loss, gain)
+            and loss.product != gain.product
+            and not _is_transfer(loss, infected)
+            and not is_crowding(loss)
             for loss in outflows[gain.target]
         )
 
-    gains = explicit + list(filter(has_unwritten_susceptibles, others))
+    def is_crowding(loss: Flow) -> bool:
+        """Whether it is a part of deaths that rise with the population, as m*I*N."""
+        return any(
+            f.coefficient == loss.coefficient and f.product / f.source in uninfected
+            for f in outflows[loss.source]
+        )
+
+    # Where the losses are plain numbers, the c*I of c*I*(1 - Z) may have been taken for a part of them.
+    paired = [f for f in system.flows if _is_transfer(f, infected) and f.product == f.source]
+    gains = explicit + list(filter(has_unwritten_susceptibles, others + paired))
     gains = gains or [flow for flow in others if flow.product not in infected] or others  # a linearised model
     causes: dict[sp.Symbol | None, list[Flow]] = defaultdict(list)
     for gain in gains:
@@ -117,6 +129,8 @@ def _scales(part: Flow, gain: Flow) -> bool:
     if part.target == gain.source is not None:
         return True
     shared = part.coefficient.free_symbols & gain.coefficient.free_symbols
+    if gain.source is not None and gain.product == gain.source and gain.coefficient.is_number:
+        return bool(part.coefficient.is_number)
     if part.product == gain.product:
         return bool(shared) and is_multiple(part.coefficient, gain.coefficient)
     return bool(shared) or gain.coefficient.is_number

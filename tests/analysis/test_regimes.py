@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import episweep as es
-from textbook import MALARIA, typed
+from textbook import ALARM, MALARIA, TEXTBOOK, typed
 
 IMITATION = typed(  # Bauch (2005)
     "S' = mu*(1 - x) - beta*S*I - mu*S; I' = beta*S*I - (g + mu)*I; x' = k*x*(1 - x)*(w*I - 1)",
@@ -48,6 +48,20 @@ def test_a_sweep_misses_no_stable_state_of_malaria():
     for run in np.argsort(-result["R0"].where(result["R0"] < 1, 0).values)[:150:6]:
         found = es.equilibria(MALARIA.with_values(**{name: x[run] for name, x in values.items()}))
         assert result["Ih_endemic"][run] == pytest.approx(float(found["Ih"][found["stable"]].max()))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        TEXTBOOK["capped_treatment"].with_values(
+            A=7.0767, d=0.15449, b=0.022848, g=0.30538, k=0.26982, cap=2.9709
+        ),
+        ALARM.with_values(beta=3.521e-7, m=2.6345e-6, c=0.047784, gamma=0.014028),
+    ],
+)
+def test_a_stable_state_close_beside_a_saddle(model):
+    assert es.equilibria(model)["stable"].sum() == 2
+    assert es.simulate(model, None, ["regime"])["regime"] == 2
 
 
 def test_a_backward_bifurcation_up_to_its_fold():

@@ -84,6 +84,10 @@ def test_susceptible_vectors_need_not_be_written_out(vectors, power):
         "i z",
     )
     assert r0(built) == pytest.approx(30**power)
+    in_numbers = es.Model(
+        built.equations.replace("g*i", "i"), built.parameters, built.initial, built.infected
+    )
+    assert r0(in_numbers) == pytest.approx(3**power)
 
 
 def test_declared_new_infections_cancel_however_they_are_factored():

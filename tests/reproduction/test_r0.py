@@ -86,7 +86,7 @@ def test_births_that_equal_deaths_only_in_value():
 
 
 FAULTS = [
-    ("E' = b*S*I - E\nI' = E + q*I - 2*I*E - I*g", {}, r"through the term q\*I in dI/dt", 1 + 3),
+    ("E' = b*S*I - E\nI' = E + q*I - g*I*E - I*g", {}, r"through the term q\*I in dI/dt", 1 + 3),
     (
         "E' = b*S*I - q*I/6 - E\nI' = E - g*I",
         {},

@@ -25,6 +25,7 @@ _TRACE, _VISIBLE_TRACE, _LOWER_TRACES = 1e-20, 1e-9, (1e-80, 1e-280)
 _NEAR_THRESHOLD = 1e-5  # So near R0 = 1, the scan of a force keeps too few digits.
 _INVASION = 1e-4  # of the scale, in each empty state
 _SAME, _NOISE = 1e-6, 1e-13  # of a state; of the scale
+_PUSHES = 1.5, 0.9  # on the infected, to each side of a saddle
 _DAMPINGS = 0.0, 0.3, -0.3
 
 
@@ -87,6 +88,7 @@ class Search:
         # Along a lone curve every other root is stable. Anything else is a reason to look further.
         stable, size = self._count_stable(), self.found.count(self.found.run >= 0, self._runs)
         is_whole &= (stable > 0) & (stable == (size + 1) // 2) & self._epidemic.is_linear_without_infection
+        is_whole &= self._epidemic.is_smooth  # A step may pass over a corner with a root on each side.
         if (left := np.flatnonzero(is_left & ~is_whole | (effort is THOROUGH))).size:
             self._relax_outbreaks(left)
             self._explore(left, typical, effort, range(effort.starts))
@@ -152,9 +154,9 @@ class Search:
     def _relax_outbreaks(self, runs: Indices) -> None:
         """Add where the initial state leads, and where a large outbreak does."""
         scale, initial = self._backend.scale[runs], self._initial[:, runs]
-        x, endings = self._relax(runs, np.where(initial == 0, _INVASION * scale, initial))
+        x = self._relax(runs, np.where(initial == 0, _INVASION * scale, initial))
         if self._case.is_continuum:
-            self.burns_out[runs] = (endings != relaxation.LOST) & ~x[self._flow.is_infected].any(axis=0)
+            self.burns_out[runs] = (x[self._flow.is_infected] <= _NOISE * scale).all(axis=0)
         takes_part = self._flow.is_infected | np.isin(
             self._epidemic.live, self._epidemic.infection.susceptible
         )
@@ -166,13 +168,14 @@ class Search:
         some = found.take(
             (found.verdicts != STABLE) & (found.infected > 0) & found.is_isolated & np.isin(found.run, runs)
         )
-        pushed = some.x * np.where(self._flow.is_infected[:, None], 1.5, 1.0)
-        self._relax(some.run, np.where(pushed == 0, _INVASION * self._backend.scale[some.run], pushed))
+        for push in _PUSHES:
+            pushed = some.x * np.where(self._flow.is_infected[:, None], push, 1.0)
+            self._relax(some.run, np.where(pushed == 0, _INVASION * self._backend.scale[some.run], pushed))
 
-    def _relax(self, runs: Indices, starts: Floats) -> tuple[Floats, Floats]:
+    def _relax(self, runs: Indices, starts: Floats) -> Floats:
         x, endings = self._backend.relax(runs, starts, follows_flow=self._case.is_continuum)
         self._add(runs, x, endings != relaxation.LOST)
-        return x, endings
+        return x
 
     def _explore(self, runs: Indices, typical: Floats, effort: Effort, starts: range) -> None:
         """Newton's method from scattered states, on each face of the orthant that the flow does not leave."""

@@ -14,6 +14,7 @@ _SIGNED_UNIT = 1e-3  # of the scale: the least change that counts as 1 in a stat
 _SQUARINGS = 8
 _NEAR_BALANCE = 0.4
 _ITERATIONS, _LONGEST_STEP = 40, 3.0
+_COST_OF_LONGEST = 3  # iterations. A start that takes many such steps is running off to 0 or to infinity.
 _TOLERANCE, _ROUNDING = 1e-9, 1e-15  # of a step; of a residual
 
 
@@ -84,7 +85,7 @@ class Newton(InLogarithms):
         fraction = smaller(_LONGEST_STEP / length, 1.0)
         for i in self.states():
             x[i] = where(is_exact, x[i], self.moved(i, x[i], fraction * matrix[i][n]))
-        self._iterations += 1
+        self._iterations += where(length > _LONGEST_STEP, _COST_OF_LONGEST, 1.0)
         # The flows of a signed state may vanish with it, and then need not balance.
         imbalance = self.largest(
             lambda i: where(abs(x[i]) < _TOLERANCE * self.units[i], 0.0, abs(self.residuals[i]))
