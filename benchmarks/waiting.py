@@ -1,6 +1,5 @@
-"""How long a user waits: in fresh processes, with nothing cached and then with the kernels cached."""
+"""How long a user waits: in fresh processes, which compile all that they need."""
 
-import os
 import statistics
 import subprocess
 import sys
@@ -23,12 +22,15 @@ LIBRARIES = (
     "matplotlib.figure, matplotlib.backends.backend_agg"
 )
 SWEEP = "import episweep as es, cases; m = {}; es.sweep(m, es.grid(beta=[0.5, 1]), [m.states[1]], [0, 1])"
+STEADY = (
+    "import episweep as es, cases; "
+    "es.sweep(cases.age_structured_seir(), es.grid(beta=[1, 4]), ['R0', 'I0_endemic', 'regime'])"
+)
 
 
-def seconds(arguments, cache):
-    start, environment = time.perf_counter(), os.environ | {"EPISWEEP_CACHE": cache}
-    command = [sys.executable, *arguments]
-    subprocess.run(command, env=environment, cwd=Path(__file__).parent, check=True, capture_output=True)
+def seconds(arguments):
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], cwd=Path(__file__).parent, check=True, capture_output=True)
     return time.perf_counter() - start
 
 
@@ -39,21 +41,18 @@ def main():
         tasks = {
             "a sweep of `svlit`": ["-c", SWEEP.format("es.load_model('svlit')")],
             "a sweep of 102 compartments": ["-c", SWEEP.format("cases.age_structured_seir(34)")],
+            "R0, a level and the regime of 30 compartments": ["-c", STEADY],
             "a small study with figures and report": study,
             "importing its libraries": ["-c", LIBRARIES],
             "`episweep --help`": ["-m", "episweep", "--help"],
         }
-        caches = {name: f"{folder}/{i}" for i, name in enumerate(tasks)}
-        first = {name: seconds(task, caches[name]) for name, task in tasks.items()}
-        rounds = [{name: seconds(task, caches[name]) for name, task in tasks.items()} for _ in range(7)]
-    later = {name: statistics.median(times[name] for times in rounds) for name in tasks}
-    print(f"{processor()}\n\n| Seconds | First | Cached |\n|---|---|---|")
-    for name in tasks:
-        print(f"| {name} | {first[name]:.1f} | {later[name]:.1f} |")
-    ratio = later["a small study with figures and report"] / later["importing its libraries"]
-    print(
-        f"\nthe cached study takes {ratio:.2f}x the imports (target at most 1.5x{', MISSED' * (ratio > 1.5)})"
-    )
+        rounds = [{name: seconds(task) for name, task in tasks.items()} for _ in range(5)]
+    waits = {name: statistics.median(times[name] for times in rounds) for name in tasks}
+    print(f"{processor()}\n\n| Task | Seconds |\n|---|---|")
+    for name, wait in waits.items():
+        print(f"| {name} | {wait:.1f} |")
+    ratio = waits["a small study with figures and report"] / waits["importing its libraries"]
+    print(f"\nthe study takes {ratio:.2f}x the imports (target at most 1.5x{', MISSED' * (ratio > 1.5)})")
 
 
 if __name__ == "__main__":

@@ -49,7 +49,8 @@ _NODES: dict[str, Callable[..., Any]] = {
     "select": lambda test, a, b: np.where(test >= 0, a, b),
     "step": _OPERATIONS[Step],
     "copy": lambda x: x,
-} | {name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh", "abs")}
+    **{name: getattr(np, name) for name in ("exp", "log", "sin", "cos", "tanh", "abs")},
+}
 
 
 def evaluate(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
@@ -58,7 +59,7 @@ def evaluate(expression: sp.Expr, values: Mapping[str, Any]) -> Any:
         return _evaluate(expression, values)
 
 
-def evaluate_nodes(graph: Graph, nodes: Sequence[Node], **inputs: Sequence[Any]) -> list[Any]:
+def evaluate_nodes(graph: Graph, nodes: Sequence[Node], **inputs: Sequence[Any] | Floats) -> list[Any]:
     """The same for some nodes of a graph. `inputs` has the values of each kind of input."""
     values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):

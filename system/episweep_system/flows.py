@@ -38,8 +38,8 @@ def find_flows(rates: Mapping[sp.Symbol, sp.Expr], accumulators: Set[int]) -> tu
                 losses[product].append((state, -coefficient))
             else:
                 gains[product].append((state, coefficient))
-    # An accumulator may only count a flow, so it has the last claim to a loss. Before it come births, which are
-    # the same for each state of a population.
+    # An accumulator may only count a flow, so it has the last claim to a loss. Before it come births,
+    # which are the same for each state of a population.
     uses = Counter(gain for parts in gains.values() for gain in parts)
     for product, parts in gains.items():
         exact = {coefficient for _, coefficient in losses[product]}

@@ -1,15 +1,15 @@
 """Writes a model's equilibria in terms of one or two forces of infection.
 
 Most models are linear once their forces are known. The states then follow from a sparse linear solve, and an
-equilibrium is where they give the same forces back. A further force, such as that on the vectors, is computed on
-the way if the states that it needs are known by then.
+equilibrium is where they give the same forces back. A further force, such as that on the vectors, is computed
+on the way if the states that it needs are known by then.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy as sp
@@ -23,14 +23,14 @@ from episweep_system.lowering import Lowering
 _MOST_UNKNOWNS, _MOST_FORCES, _MOST_STATES = 2, 12, 200
 _LEAST_PIVOT = 1e-6  # of the diagonal entry that it came from
 
-Key = sp.Symbol | int
+Key: TypeAlias = sp.Symbol | int
 """A state, or the number of a force."""
 Row = dict[sp.Symbol | None, Node]
 """The coefficient of each state in an equation. That of None is its constant."""
 
 
 class Forces(NamedTuple):
-    """Its inputs are each unknown "force", and each "constant": the epidemic's, and each law's weights and total."""
+    """Its inputs are the unknown forces, the epidemic's constants, and each law's weights and total."""
 
     graph: Graph
     returned: list[Node]
@@ -198,7 +198,7 @@ class _Solver:
     def _eliminate(self, block: Sequence[sp.Symbol]) -> None:
         graph, known, rows = self._graph, self._known, dict[sp.Symbol, Row]()
         for state in block:
-            rows[state] = row = defaultdict(lambda: ZERO)
+            row = rows.setdefault(state, defaultdict(lambda: ZERO))
             for by, node in self._laws[state].items() if state in self._laws else self._equation(state):
                 key = None if by in known else by
                 row[key] = graph.add(row[key], graph.multiply(node, known.get(by, ONE)))

@@ -13,7 +13,7 @@ Degree = dict[sp.Symbol, float]
 
 
 class Scaling(NamedTuple):
-    """If the `scaled` states are all multiplied by a number, so are their rates, and no other rate changes."""
+    """If the `scaled` states are multiplied by a number, so are their rates, and no other rate changes."""
 
     scaled: tuple[sp.Symbol, ...]
     members: tuple[sp.Symbol, ...]

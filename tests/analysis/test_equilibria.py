@@ -65,7 +65,7 @@ def test_the_polynomial_and_its_determinants_against_sympy():
 
 
 @pytest.mark.parametrize("size", [1, 1e9])
-def test_totals_and_tallies_add_no_eigenvalues(size):
+def test_totals_and_accumulators_add_no_eigenvalues(size):
     equations = "new = 3*S*I/(S + I + R)\nS' = R/2 - new\nI' = new - I\nR' = I - R/2\ncases' = new"
     model = es.Model(equations, {}, {"S": 0.9 * size, "I": 0.1 * size, "R": 0, "cases": 0}, ["I"])
     found = es.equilibria(model)

@@ -65,9 +65,10 @@ def test_a_stable_state_close_beside_a_saddle(model):
 
 
 def test_a_backward_bifurcation_up_to_its_fold():
-    """With a leaky vaccine, the endemic levels are the roots of a quadratic (Kribs-Zaleta and Velasco-Hernández 2000)."""
+    """The endemic levels are the roots of a quadratic (Kribs-Zaleta and Velasco-Hernández 2000)."""
     model = typed(
-        "S' = mu - beta*S*I - (mu + phi)*S + c*I + theta*V; I' = beta*(S + sigma*V)*I - (mu + c)*I; V' = phi*S - sigma*beta*V*I - (mu + theta)*V",
+        "S' = mu - beta*S*I - (mu + phi)*S + c*I + theta*V; I' = beta*(S + sigma*V)*I - (mu + c)*I; "
+        "V' = phi*S - sigma*beta*V*I - (mu + theta)*V",
         "beta=3, mu=0.01, phi=0.5, c=1, theta=0.02, sigma=0.2",
         "S=0.9, I=0.1, V=0",
         "I",

@@ -98,7 +98,8 @@ def monodromy_radius(matrix, period):
 
 def test_it_follows_the_periodic_disease_free_solution():
     model = typed(
-        "S' = 2*(1 + 0.8*cos(w*t)) - (2 + beta*(1 + 0.5*sin(w*t))*I)*S; E' = beta*(1 + 0.5*sin(w*t))*I*S - 3*E; I' = E - 2*I",
+        "S' = 2*(1 + 0.8*cos(w*t)) - (2 + beta*(1 + 0.5*sin(w*t))*I)*S; "
+        "E' = beta*(1 + 0.5*sin(w*t))*I*S - 3*E; I' = E - 2*I",
         "beta=8, w=3",
         "S=0.5, E=0, I=0.1",
         "E I",
@@ -161,3 +162,10 @@ def test_a_model_may_have_its_own_rt_and_r0():
     assert (result["Rt"].values.tolist(), result["Rt_computed"].values.tolist()) == ([7, 7], [2, 2])
     with pytest.raises(es.InputError, match="ask for R0_computed"):
         es.elasticities(model)
+
+
+def test_there_is_no_rt_where_nobody_recovers():
+    model = typed("S' = -b*S*I; I' = b*S*I - g*I", "b=2, g=1", "S=1, I=0.1", "I")
+    with pytest.warns(es.RunWarning, match="no Rt in 1 of 2 runs"):
+        result = es.sweep(model, es.grid(g=[0, 1]), ["Rt"], [0, 1])
+    np.testing.assert_array_equal(result["Rt"][:, 0], [np.nan, 2])

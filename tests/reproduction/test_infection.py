@@ -58,7 +58,8 @@ def r0(built):
 
 def test_a_flow_between_infected_states_is_no_new_infection():
     treated = typed(
-        "N = S + I + T + R; S' = -b*S*(I + e*T)/N; I' = b*S*(I + e*T)/N - g*I - c*I/N; T' = c*I/N - g*T; R' = g*(I + T)",
+        "N = S + I + T + R; S' = -b*S*(I + e*T)/N; I' = b*S*(I + e*T)/N - g*I - c*I/N; T' = c*I/N - g*T; "
+        "R' = g*(I + T)",
         "b=0.5, e=0.5, g=0.1, c=200",
         "S=999, I=1, T=0, R=0",
         "I T",

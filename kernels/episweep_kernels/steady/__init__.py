@@ -1,7 +1,7 @@
 """R0 and equilibria for batches of runs.
 
-Only the `Field` is traced from the model. The kernels in `lanes` call it by address, and so are compiled once
-for all models. `solver` and `search` say with NumPy which states they start from, and `regimes` reads the result.
+Most models are linear but for their forces of infection, and `forces` solves those. `search` takes the rest,
+and the runs that leave a doubt. The kernels are in `lanes`; NumPy chooses where they start.
 """
 
 from episweep_kernels.steady.long_run import FAR_LARGER

@@ -1,7 +1,8 @@
 """Runs the steady-state kernels on arrays. Each has a row for each live state, and a column for each task."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
+from typing import cast
 
 import numpy as np
 
@@ -90,7 +91,7 @@ class Backend:
     ) -> Floats:
         field, n, found = self.field, self.field.size, np.empty((results, len(runs)))
         if len(runs):
-            arrays: Mapping[str, np.ndarray] = {  # type: ignore[type-arg]
+            arrays = {
                 "field_workspace": field.kernel.workspace(),
                 "rows": field.rows,
                 "columns": field.columns,
@@ -111,7 +112,7 @@ class Backend:
             rows = (
                 field.layout.end + self._laws * (n + 1) + (VECTORS + MATRICES * (n + PADDING)) * (n + PADDING)
             )
-            _kernel(kind)(_kernel(kind).workspace(), batch, aligned(int(rows) * LANES))
+            _kernel(kind)(_kernel(kind).workspace(), batch, aligned(cast(int, rows) * LANES))
         return found
 
 

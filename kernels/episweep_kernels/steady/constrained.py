@@ -73,7 +73,7 @@ class Constrained:
         with np.errstate(invalid="ignore"):
             matrices = reduced(slopes[0] - slopes[1], self.weights(runs)[:, live][:, :, live], free)
         diagonals = np.abs(slopes.diagonal(axis1=2, axis2=3)).sum(axis=0)[:, free]
-        return matrices, diagonals, np.isfinite(flows).all(axis=(0, 1))
+        return matrices, diagonals, np.isfinite(flows.sum(axis=(0, 1)))
 
     def weights(self, runs: Indices) -> Floats:
         """Over all states. One that is held, or that only accumulates, has a law of its own."""

@@ -47,7 +47,7 @@ class ForceSolver:
         values = evaluate_nodes(forces.graph, [*kernels.constants, *forces.losses], constant=inputs)
         self._table = np.empty((len(kernels.constants) + 1, -(-points.count // LANES) * LANES))
         """The constants, and then the slowest rate."""
-        slowest = np.inf
+        slowest = np.full(points.count, np.inf)
         for loss in values[len(kernels.constants) :]:
             slowest = np.minimum(slowest, np.where(loss > 0, loss, np.inf))
         for row, value in zip(self._table, [*values[: len(kernels.constants)], slowest], strict=True):
@@ -60,7 +60,7 @@ class ForceSolver:
         if case.has_imports or case.is_continuum or flow.counter is not None:
             return None
         kernels = _kernels(case.dynamics, case.active, tuple(map(tuple, flow.live_laws.values())))
-        return kernels and ForceSolver(kernels, flow)
+        return None if kernels is None else ForceSolver(kernels, flow)
 
     def disease_free(self) -> tuple[Floats, Flags]:
         """The state, and whether it can be trusted."""
@@ -111,7 +111,7 @@ class ForceSolver:
         forces[0] = _VANISHING * slowest
         returned = self._grid(table, forces[:, 0], forces[:, 1])[1]
 
-        changes = True
+        changes = np.ones((_SIDE, _SIDE, len(padded)), bool)
         for grows in (returned[:, :, 0] > forces[:, None, 0], returned[:, :, 1] > forces[None, :, 1]):
             corner = grows[:-1, :-1]
             changes &= (corner != grows[1:, :-1]) | (corner != grows[:-1, 1:]) | (corner != grows[1:, 1:])
@@ -153,7 +153,10 @@ class ForceSolver:
 
 
 def _crossing(corners: Floats) -> Floats:
-    """Where two planes through a cell's corners are both 0, from its centre. `corners` is [corner, plane, cell]."""
+    """Where two planes through a cell's corners are both 0, from its centre.
+
+    `corners` is [corner, plane, cell].
+    """
     _, low_high, high_low, high_high = corners
     mean = corners.mean(axis=0)
     first, second = (high_low + high_high) / 2 - mean, (low_high + high_high) / 2 - mean
@@ -171,4 +174,4 @@ def _kernels(
     dynamics: Dynamics, active: tuple[bool, ...], laws: tuple[tuple[int, ...], ...]
 ) -> ForceKernels | None:
     forces = find_forces(dynamics, active, laws)
-    return forces and ForceKernels(forces)
+    return None if forces is None else ForceKernels(forces)

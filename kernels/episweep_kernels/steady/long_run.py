@@ -4,13 +4,14 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from episweep_kernels.steady.catalogue import THRESHOLD
 from episweep_kernels.steady.constrained import Constrained
 from episweep_kernels.steady.delayed.counting import RootCounter
 from episweep_kernels.steady.forces import ForceSolver
 from episweep_kernels.steady.lanes import relaxation
 from episweep_kernels.steady.next_generation import NextGeneration
 from episweep_kernels.steady.regimes import Equilibria, classify
-from episweep_kernels.steady.search import QUICK, THRESHOLD, Effort, Search
+from episweep_kernels.steady.search import QUICK, Effort, Search
 from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_system.arrays import Floats, Statuses
 from episweep_system.calculus import gross
@@ -26,7 +27,10 @@ _NO_GROWTH = 1e-12  # of the fastest rate
 
 
 class LongRun:
-    """Arrays of states have a row for each state, and a column for each run. It is NaN where there is none."""
+    """Arrays of states have a row for each state, and a column for each run.
+
+    It is NaN where there is none.
+    """
 
     def __init__(
         self, case: Case, points: Points, matrices: NextGeneration, counter: RootCounter | None
@@ -93,8 +97,17 @@ class LongRun:
     def search(self, effort: Effort) -> Search:
         runs = np.flatnonzero(~np.isnan(self.disease_free[0]))
         x = self.disease_free[self._epidemic.live][:, runs if len(runs) < len(self._all) else slice(None)]
-        search = Search(self.flow, self._case, self._threshold, self._forces)
-        search.gather(runs, x, self._disease_free_verdicts(runs, x), effort)
+        verdicts, is_isolated = (
+            self._disease_free_verdicts(runs, x),
+            np.full(len(runs), not self._case.is_continuum),
+        )
+        search = Search(
+            self.flow,
+            self._case,
+            self._threshold,
+            Equilibria(runs, x, np.zeros(len(runs)), verdicts, is_isolated),
+        )
+        search.gather(self._forces, effort)
         return search
 
     def settle(self) -> tuple[Floats, Floats, Floats]:
@@ -196,7 +209,10 @@ class LongRun:
         return verdicts
 
     def _another_history(self, picked: Equilibria) -> Floats:
-        """For a point of a continuum, another with the same totals. It differs in all that depends on history."""
+        """For a point of a continuum, another with the same totals.
+
+        It differs in all that depends on history.
+        """
         other, n = picked.x.copy(), len(picked.x)
         if (some := np.flatnonzero(~picked.is_isolated & (picked.infected == 0))).size:
             flow = Constrained(

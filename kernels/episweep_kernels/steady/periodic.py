@@ -78,7 +78,7 @@ def periodic_r0(case: Case, points: Points, guess: Floats, matrices: NextGenerat
         return np.log(np.where(np.isfinite(ends).all(axis=1) & (radii > 0), radii, np.nan))
 
     # The secant method in logarithms, where the radius is convex.
-    runs = np.flatnonzero((r0 > 0) & (r0 < np.inf))
+    runs: Indices = np.flatnonzero((r0 > 0) & (r0 < np.inf))
     before, r0[runs] = np.log(r0[runs]), np.nan
     earlier, now = log_radius(runs, before), before + 0.01
     for _ in range(_ITERATIONS):
@@ -89,12 +89,16 @@ def periodic_r0(case: Case, points: Points, guess: Floats, matrices: NextGenerat
             step = np.clip(-value * (now - before) / (value - earlier), -_LONGEST_STEP, _LONGEST_STEP)
         is_done, goes_on = np.abs(step) <= _TOLERANCE, np.abs(step) > _TOLERANCE
         r0[runs[is_done]] = np.exp(now + step)[is_done]
-        runs, before, earlier, now = (values[goes_on] for values in (runs, now, value, now + step))
+        runs = runs[goes_on]
+        before, earlier, now = now[goes_on], value[goes_on], (now + step)[goes_on]
     return states, r0
 
 
 def _shoot(period: _OnePeriod, points: Points, guess: Floats, laws: Floats) -> Floats:
-    """The state that returns to itself, by Newton's method. The laws take the place of their owners' equations."""
+    """The state that returns to itself, by Newton's method.
+
+    The laws take the place of their owners' equations.
+    """
     n, found, runs = len(guess), np.full_like(guess, np.nan), np.flatnonzero(~np.isnan(guess[0]))
     x, scale = guess[:, runs], np.abs(guess).max(axis=0)
     for _ in range(_ITERATIONS):
@@ -105,7 +109,7 @@ def _shoot(period: _OnePeriod, points: Points, guess: Floats, laws: Floats) -> F
         ends = period(points.take(np.tile(runs, n + 1)), starts).reshape(n, n + 1, -1)
         slopes = ((ends[:, 1:] - ends[:, :1]) / (_NUDGE * scale[runs])).transpose(2, 0, 1) - np.eye(n)
         is_law, gaps = laws[runs].any(axis=2), (ends[:, 0] - x).T
-        matrix = np.nan_to_num(np.where(is_law[..., None], laws[runs], slopes))
+        matrix = np.nan_to_num(np.where(np.expand_dims(is_law, -1), laws[runs], slopes))
         step = -(np.linalg.pinv(matrix) @ np.where(is_law, 0.0, gaps)[..., None])[..., 0].T
         x, size = np.maximum(x + step, 0.0), np.abs(step).max(axis=0) / scale[runs]
         is_done = (size <= 10 * _TOLERANCE) & (np.abs(gaps).max(axis=1) <= 100 * _TOLERANCE * scale[runs])

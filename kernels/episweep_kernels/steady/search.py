@@ -6,25 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from episweep_kernels.steady.catalogue import NOISE, VISIBLE_TRACE, Catalogue
 from episweep_kernels.steady.constrained import Constrained
 from episweep_kernels.steady.forces import ForceSolver
 from episweep_kernels.steady.lanes import curve, relaxation
 from episweep_kernels.steady.lanes.tasks import SIGNED
 from episweep_kernels.steady.regimes import Equilibria
 from episweep_kernels.steady.spectra import NEUTRAL, STABLE
-from episweep_system.arrays import Flags, Floats, Statuses
+from episweep_system.arrays import Flags, Floats
 from episweep_system.cases import Indices
 from episweep_system.epidemic import Case
 
-THRESHOLD = 1e-11
-"""So close to R0 = 1, the endemic and the disease-free state are the same to rounding."""
-
-# Where a curve starts, as a fraction of the scale: first; if that rounds to nothing, as 1 - exp(-I) does; and
-# if a root may lie lower.
-_TRACE, _VISIBLE_TRACE, _LOWER_TRACES = 1e-20, 1e-9, (1e-80, 1e-280)
+# Of the scale: where a curve starts, and where it starts again if a root may lie lower.
+_TRACE, _LOWER_TRACES = 1e-20, (1e-80, 1e-280)
 _NEAR_THRESHOLD = 1e-5  # So near R0 = 1, the scan of a force keeps too few digits.
 _INVASION = 1e-4  # of the scale, in each empty state
-_SAME, _NOISE = 1e-6, 1e-13  # of a state; of the scale
 _PUSHES = 1.5, 0.9  # on the infected, to each side of a saddle
 _DAMPINGS = 0.0, 0.3, -0.3
 
@@ -40,25 +36,24 @@ QUICK, THOROUGH = Effort(32, 6), Effort(1024, 240)
 
 
 class Search:
-    def __init__(self, flow: Constrained, case: Case, threshold: Floats, forces: ForceSolver | None) -> None:
+    def __init__(self, flow: Constrained, case: Case, threshold: Floats, disease_free: Equilibria) -> None:
         """`threshold` is above 1 in the runs where infection can invade."""
         self._flow, self._backend, self._case, self._threshold = flow, flow.backend, case, threshold
         self._epidemic, self._runs = case.dynamics.epidemic, flow.points.count
-        self._forces = forces
         self._initial = flow.points.initial[self._epidemic.live]
-        nothing = np.zeros(0, np.intp)
-        self.found = Equilibria(nothing, self._initial[:, :0], np.zeros(0), np.zeros(0, np.int8), nothing > 0)
+        self._catalogue = Catalogue(flow, case, threshold, disease_free)
         self.burns_out = np.zeros(self._runs, bool)
         """Whether an outbreak was seen to end on a continuum of disease-free states."""
 
+    @property
+    def found(self) -> Equilibria:
+        return self._catalogue.found
+
     @np.errstate(all="ignore")  # A start that leads nowhere may end at any number.
-    def gather(self, runs: Indices, disease_free: Floats, verdicts: Statuses, effort: Effort) -> None:
-        """Start from the disease-free states of these runs."""
-        is_isolated = np.full(len(runs), not self._case.is_continuum)
-        self.found = Equilibria(runs, disease_free, np.zeros(len(runs)), verdicts, is_isolated)
-        is_sure = np.zeros(self._runs, bool) if self._forces is None else self._scan_forces(self._forces)
-        if effort is THOROUGH or not is_sure.all():
-            is_left = ~is_sure | (effort is THOROUGH)
+    def gather(self, forces: ForceSolver | None, effort: Effort) -> None:
+        runs, disease_free = self.found.run, self.found.x
+        is_sure = np.zeros(self._runs, bool) if forces is None else self._scan_forces(forces)
+        if (is_left := ~is_sure | (effort is THOROUGH)).any():
             self._search(is_left, runs[is_left[runs]], disease_free[:, is_left[runs]], effort)
 
     def _scan_forces(self, forces: ForceSolver) -> Flags:
@@ -68,16 +63,16 @@ class Search:
         if len(alone) == 1:
             runs, x = alone[0]
             is_root = is_sure[runs]
-            self._append(*((runs, x) if is_root.all() else (runs[is_root], x[:, is_root])))
+            self._catalogue.append(*((runs, x) if is_root.all() else (runs[is_root], x[:, is_root])))
             return is_sure & (self.found.count(self.found.verdicts == NEUTRAL, self._runs) == 0)
         roots, is_root = self._backend.newton(*together)
-        self._add(together.runs, roots, is_root)
+        self._catalogue.add(together.runs, roots, is_root)
         is_sure[together.runs[~is_root]] = False
         is_sure[self.found.run[(self.found.verdicts != STABLE) & (self.found.infected > 0)]] = False
         for runs, x in alone:  # One force may bring the other with it, and then this is no root.
             is_sure[runs[~self._balances(runs, x)]] = False
-            self._append(runs[is_sure[runs]], x[:, is_sure[runs]])
-        return is_sure & (self._count_stable() == 1)
+            self._catalogue.append(runs[is_sure[runs]], x[:, is_sure[runs]])
+        return is_sure & (self._catalogue.count_stable() == 1)
 
     def _search(self, is_left: Flags, runs: Indices, disease_free: Floats, effort: Effort) -> None:
         """For any model. `runs` are those left that have a disease-free state."""
@@ -86,18 +81,15 @@ class Search:
         if not self._case.is_continuum:
             is_whole[runs] = self._follow_curves(runs, disease_free)
         # Along a lone curve every other root is stable. Anything else is a reason to look further.
-        stable, size = self._count_stable(), self.found.count(self.found.run >= 0, self._runs)
+        stable, size = self._catalogue.count_stable(), self.found.count(self.found.run >= 0, self._runs)
         is_whole &= (stable > 0) & (stable == (size + 1) // 2) & self._epidemic.is_linear_without_infection
         is_whole &= self._epidemic.is_smooth  # A step may pass over a corner with a root on each side.
-        if (left := np.flatnonzero(is_left & ~is_whole | (effort is THOROUGH))).size:
+        if (left := np.flatnonzero((is_left & ~is_whole) | (effort is THOROUGH))).size:
             self._relax_outbreaks(left)
             self._explore(left, typical, effort, range(effort.starts))
             self._relax_invasions(left)
-        if (left := np.flatnonzero(is_left & (self._count_stable() == 0) & ~self.burns_out)).size:
+        if (left := np.flatnonzero(is_left & (self._catalogue.count_stable() == 0) & ~self.burns_out)).size:
             self._explore(left, typical, effort, range(effort.starts, 5 * effort.starts))
-
-    def _count_stable(self) -> Indices:
-        return self.found.count(self.found.verdicts == STABLE, self._runs)
 
     def _follow_curves(self, runs: Indices, disease_free: Floats) -> Flags:
         """Follow each strain up from no infection. Return whether one whole curve took in every state."""
@@ -112,8 +104,8 @@ class Search:
         for seed in seeds:
             if (some := np.flatnonzero(~is_covered[seed])).size:
                 x = disease_free[:, some]
-                x[seed] = _VISIBLE_TRACE * backend.scale[runs[some]]
-                x = backend.spread(runs[some], x, _VISIBLE_TRACE)
+                x[seed] = VISIBLE_TRACE * backend.scale[runs[some]]
+                x = backend.spread(runs[some], x, VISIBLE_TRACE)
                 is_filled = (x != 0) & (disease_free[:, some] == 0)
                 ends_well = self._follow(runs[some], x, is_filled)
                 is_whole[some] = ends_well & (seed == seeds[0]) & (x != 0)[self._flow.is_infected].all(axis=0)
@@ -136,19 +128,22 @@ class Search:
 
     def _follow(self, runs: Indices, x: Floats, is_filled: Flags) -> Flags:
         heights = np.nan_to_num(-np.log(self._threshold[runs]), nan=0.0, posinf=0.0, neginf=0.0)
-        endings, across = np.full(len(runs), -1.0), 1.0 * (is_filled & self._flow.is_infected[:, None])
-        plan = (-1, _TRACE), (curve.NO_START, _VISIBLE_TRACE), *((curve.TOO_HIGH, t) for t in _LOWER_TRACES)
+        endings, across = (
+            np.full(len(runs), -1.0),
+            (is_filled & self._flow.is_infected[:, None]).astype(float),
+        )
+        plan = (-1, _TRACE), (curve.NO_START, VISIBLE_TRACE), *((curve.TOO_HIGH, t) for t in _LOWER_TRACES)
         for reason, trace in plan:
             if (some := np.flatnonzero(endings == reason)).size:
                 pick = some if len(some) < len(runs) else slice(None)
-                start = x[:, pick] * np.where(is_filled[:, pick], trace / _VISIBLE_TRACE, 1.0)
-                may_go_lower = trace not in (_VISIBLE_TRACE, _LOWER_TRACES[-1])
+                start = x[:, pick] * np.where(is_filled[:, pick], trace / VISIBLE_TRACE, 1.0)
+                may_go_lower = trace not in (VISIBLE_TRACE, _LOWER_TRACES[-1])
                 endings[some], tasks, guesses = self._backend.follow(
                     runs[some], start, heights[some], across[:, pick], may_go_lower
                 )
                 roots, is_root = self._backend.newton(runs[some[tasks]], guesses)
                 endings[some[tasks[~is_root]]] = curve.LOST
-                self._add(runs[some[tasks]], roots, is_root)
+                self._catalogue.add(runs[some[tasks]], roots, is_root)
         return endings == curve.WHOLE
 
     def _relax_outbreaks(self, runs: Indices) -> None:
@@ -156,7 +151,7 @@ class Search:
         scale, initial = self._backend.scale[runs], self._initial[:, runs]
         x = self._relax(runs, np.where(initial == 0, _INVASION * scale, initial))
         if self._case.is_continuum:
-            self.burns_out[runs] = (x[self._flow.is_infected] <= _NOISE * scale).all(axis=0)
+            self.burns_out[runs] = (x[self._flow.is_infected] <= NOISE * scale).all(axis=0)
         takes_part = self._flow.is_infected | np.isin(
             self._epidemic.live, self._epidemic.infection.susceptible
         )
@@ -174,7 +169,7 @@ class Search:
 
     def _relax(self, runs: Indices, starts: Floats) -> Floats:
         x, endings = self._backend.relax(runs, starts, follows_flow=self._case.is_continuum)
-        self._add(runs, x, endings != relaxation.LOST)
+        self._catalogue.add(runs, x, endings != relaxation.LOST)
         return x
 
     def _explore(self, runs: Indices, typical: Floats, effort: Effort, starts: range) -> None:
@@ -199,13 +194,13 @@ class Search:
                     if effort is THOROUGH and k == 0:
                         found.insert(0, (tasks, *self._newton_through_zero(tasks, x, face)))
         if found:
-            self._add(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
+            self._catalogue.add(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
 
     def _newton_through_zero(self, runs: Indices, x: Floats, face: Flags) -> tuple[Floats, Flags]:
-        """Without logarithms it also finds a state that is 0 because its inflows cancel, as mu*(1 - x) may."""
+        """Without logarithms it also finds a state whose inflows cancel to 0, as mu*(1 - x) may."""
         backend = self._backend
         x, is_root = backend.newton(runs, x, roles=np.where(face, SIGNED, backend.roles))
-        x[np.abs(x) <= _NOISE * backend.scale[runs]] = 0.0
+        x[np.abs(x) <= NOISE * backend.scale[runs]] = 0.0
         is_root &= ((x >= 0) | (backend.roles == SIGNED)[:, None]).all(axis=0)
         return x, is_root & self._balances(runs, np.nan_to_num(x))
 
@@ -219,66 +214,14 @@ class Search:
         faces: dict[bytes, Flags] = {}
         candidates = [backend.roles == SIGNED, np.ones(n, bool)]
         while candidates and len(faces) < most:
-            sizes = _VISIBLE_TRACE * backend.scale[0] * _scattered(n, range(2, 3))[1][:, 0]
+            sizes = VISIBLE_TRACE * backend.scale[0] * _scattered(n, range(2, 3))[1][:, 0]
             x = backend.spread(
-                np.zeros(len(candidates), np.intp), np.transpose(candidates) * sizes, _VISIBLE_TRACE
+                np.zeros(len(candidates), np.intp), np.transpose(candidates) * sizes, VISIBLE_TRACE
             )
             new = {face.tobytes(): face for face in x.T != 0 if face.tobytes() not in faces}
             faces |= new
             candidates = [face | (np.arange(n) == i) for face in new.values() for i in np.flatnonzero(~face)]
         return list(faces.values())[:most]
-
-    def _add(self, runs: Indices, x: Floats, is_root: Flags) -> None:
-        """Add the roots that are new."""
-        flow, known = self._flow, self.found
-        infected = x[flow.is_infected].sum(axis=0)
-        is_root = is_root & flow.keeps_totals(runs, x)
-        if self._case.is_continuum:
-            is_root &= infected > 0
-        is_root &= ~(
-            (np.abs(self._threshold[runs] - 1) <= THRESHOLD)
-            & (infected > 0)
-            & (infected < _VISIBLE_TRACE * self._backend.scale[runs])
-        )
-        if not is_root.all():
-            runs, x, infected = runs[is_root], x[:, is_root], infected[is_root]
-        is_new = self._are_first(
-            np.r_[known.run, runs], np.hstack([known.x, x]), np.r_[known.infected, infected]
-        )[len(known.run) :]
-        self._append(runs[is_new], x[:, is_new])
-
-    def _append(self, runs: Indices, x: Floats) -> None:
-        """A continuum is listed once for each face."""
-        known, infected = self.found, x[self._flow.is_infected].sum(axis=0)
-        verdicts, is_isolated, is_defined = self._flow.stability(runs, x)
-        self.found = found = known.joined(Equilibria(runs, x, infected, verdicts, is_isolated))
-        is_kept = np.r_[np.ones(len(known.run), bool), is_defined]
-        if not is_isolated.all():
-            some = np.flatnonzero(~found.is_isolated)
-            is_kept[some] &= self._are_first(
-                found.run[some], 1.0 * (found.x[:, some] != 0), 1.0 * (found.infected[some] > 0)
-            )
-        if not is_kept.all():
-            self.found = found.take(is_kept)
-
-    def _are_first(self, runs: Indices, x: Floats, infected: Floats) -> Flags:
-        """Whether each state is the first of its kind in its run."""
-        is_first, kinds = np.ones(len(runs), bool), 2 * runs + (infected > 0)
-        some = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
-        while some.size:  # The first of each run and kind strikes out its equals.
-            first = np.empty(2 * self._runs, np.intp)
-            first[kinds[some[::-1]]] = some[::-1]
-            is_same = some == (leaders := first[kinds[some]])
-            noise = _NOISE * self._backend.scale[runs[some]]
-            close = ~is_same & (
-                np.abs(infected[some] - infected[leaders]) <= _SAME * infected[some] + len(x) * noise
-            )
-            a, b = x[:, some[close]], x[:, leaders[close]]
-            noise = noise[close] * ((a * b != 0) | ~self._flow.is_infected[:, None])
-            is_same[close] = (np.abs(a - b) <= _SAME * np.abs(b) + noise).all(axis=0)
-            is_first[some[is_same]] = (some == leaders)[is_same]
-            some = some[~is_same]
-        return is_first
 
 
 @lru_cache(maxsize=64)

@@ -93,7 +93,10 @@ class SteadySolver:
         return {dynamics: np.sort(np.concatenate(runs)) for dynamics, runs in parts.items()}
 
     def linearise(self, points: Points, states: Floats, dynamics: Dynamics) -> tuple[Floats, Floats]:
-        """The gains and the losses as [side, run, state], and their derivatives. Those of accumulators are 0."""
+        """The gains and the losses as [side, run, state], and their derivatives.
+
+        Those of accumulators are 0.
+        """
         (runs, n), live = states.shape, np.array(self.epidemic.live, int)
         flows, slopes = np.zeros((2, runs, n)), np.zeros((2, runs, n, n))
         found = Constrained(dynamics, points).linearise(np.arange(runs), states[:, live].T)
@@ -112,7 +115,7 @@ class SteadySolver:
         return np.where(np.reshape(disease_free, (-1, 1, 1)), weights[1], weights[0])
 
     def examine(self, points: Points, states: Floats) -> tuple[Statuses, Flags, Floats]:
-        """Each run's stability at its state, whether that is isolated, and the population's growth rate there."""
+        """Each run's stability at its state, whether that is isolated, and the population's growth rate."""
         growth = np.zeros(points.count)
         verdicts, is_isolated = np.zeros(points.count, np.int8), np.zeros(points.count, bool)
         for some, case, long_run in self._cases(points):

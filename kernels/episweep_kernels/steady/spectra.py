@@ -40,13 +40,13 @@ def law_weights(laws: Mapping[int, Law], size: int, runs: Indices) -> Floats:
 def reduced(jacobians: Floats, weights: Floats, free: Flags) -> Floats:
     """The Jacobians of the `free` states, while the owners of laws follow them."""
     with np.errstate(invalid="ignore"):
-        followed = np.where(weights.any(axis=-1)[..., None, :], jacobians, 0) @ weights
+        followed = np.where(np.expand_dims(weights.any(axis=-1), -2), jacobians, 0) @ weights
         return (jacobians - followed)[..., free, :][..., free]
 
 
 def eigenvalues(matrices: Floats) -> Complexes:
     """The rightmost first. They are NaN if an entry is not finite."""
-    is_finite = np.isfinite(matrices).all(axis=(-2, -1))
+    is_finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     values = np.linalg.eigvals(np.where(is_finite[..., None, None], matrices, 0.0)).astype(complex)
     return np.where(is_finite[..., None], np.sort(values)[..., ::-1], np.nan)
 

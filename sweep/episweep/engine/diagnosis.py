@@ -113,22 +113,36 @@ def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[st
 
 def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
     """A peak or an integral has no value if its definition ever lacks one, as D/(D + R) may at first."""
-    found, status = [], result["status"].variable
-    for output in plan.of_kind(Kind.INTEGRAL, Kind.PEAK, Kind.PEAK_TIME):
-        count = 0
-        for place, slab in (
-            slabs(result[output.name].variable) if str(output.subject) in plan.model.definitions else ()
-        ):
-            if (is_undefined := np.isnan(slab.to_numpy())).any():
-                count += int(np.sum(is_undefined & ~np.isin(status.isel(place), _NOT_INTEGRATED)))
-        if count:
-            found.append(f"{output.name} in {count:,} of {status.size:,} runs")
-    if found:
+    outputs = plan.of_kind(Kind.INTEGRAL, Kind.PEAK, Kind.PEAK_TIME)
+    if found := _count_undefined(result, [o for o in outputs if str(o.subject) in plan.model.definitions]):
         yield (
-            f"Some outputs are undefined, and so NaN: {listing(found)}. At some time their definition has no "
+            f"Some outputs are undefined, and so NaN: {found}. At some time their definition has no "
             "finite value, as where it divides by a state that is 0. The other outputs are not affected. "
             "If that happens only at the start, begin the `times` a little later, and set `start`."
         )
+    if found := _count_undefined(result, plan.of_kind(Kind.RT)):
+        yield (
+            f"There is no {found}, at some times. With the rates of that moment, some of the infected "
+            "would never leave the infected states, or F would be negative, or V no M-matrix."
+        )
+
+
+def _count_undefined(result: xr.Dataset, outputs: list[Output]) -> str:
+    """Only the runs that were integrated count."""
+    found, status = [], result["status"].variable
+    for output in outputs:
+        count = 0
+        for place, slab in slabs(result[output.name].variable, whole="time"):
+            if (is_undefined := np.isnan(slab.to_numpy())).any():
+                codes = status.isel(place, missing_dims="ignore").to_numpy()
+                count += int(
+                    np.sum(
+                        is_undefined.reshape(*codes.shape, -1).any(axis=-1) & ~np.isin(codes, _NOT_INTEGRATED)
+                    )
+                )
+        if count:
+            found.append(f"{output.name} in {count:,} of {status.size:,} runs")
+    return listing(found)
 
 
 def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
@@ -142,9 +156,9 @@ def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
             s.name for s in epidemic.system.states if s in (members or epidemic.populations[0])
         )
         yield (
-            f"{listing(output.name for output in outputs)}: a count has no steady value where the population keeps "
-            "growing or shrinking, and is NaN there. Ask for a fraction: add a definition such as "
-            f"fraction = {example}/({total}), and ask for fraction_endemic."
+            f"{listing(output.name for output in outputs)}: a count has no steady value where the "
+            "population keeps growing or shrinking, and is NaN there. Ask for a fraction: add a definition "
+            f"such as fraction = {example}/({total}), and ask for fraction_endemic."
         )
 
 

@@ -23,7 +23,10 @@ Arrays = dict[str, NDArray[Any]]
 
 
 METHOD, BASIS = "the method", "the basis"
-"""Among the arrays: each run's index in `METHODS`, and the `Basis` of its R0. No output can have these names."""
+"""Among the arrays: each run's index in `METHODS`, and the `Basis` of its R0.
+
+No output can have these names.
+"""
 
 # No power of 2: the rows of a batch's parameters would then all compete for the same few lines of cache.
 _MOST_RUNS, _MOST_STEADY_RUNS = 1021 * GRAIN, 251 * GRAIN

@@ -49,8 +49,8 @@ def sweep(
     """Compute `outputs` for every run of `design`.
 
     Args:
-        outputs: "R0", "Rt", "regime", and states or definitions: alone for their values at `times`, or with the
-            suffix _final, _integral, _peak, _peak_time or _endemic.
+        outputs: "R0", "Rt", "regime", and states or definitions: alone for their values at `times`, or with
+            the suffix _final, _integral, _peak, _peak_time or _endemic.
         times: Increasing. Integration runs from the first, or from `start`, to the last.
         method: "rk4", "taylor" or "stiff". "auto" picks Taylor's where it applies, and passes the runs
             that prove stiff to the stiff method.

@@ -167,7 +167,7 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
 
 
 def _levels(model: Model) -> list[str]:
-    """The first infected states; and the definitions that count them, if the population may change in size."""
+    """The first infected states; and if the population changes in size, the definitions that use any."""
     epidemic = epidemic_of(model)
     names = [model.states[i] for i in epidemic.infected[:4]]
     if any(case.changing for _, _, case in epidemic.cases(Runs.of(model).points)):

@@ -51,7 +51,8 @@ def check_disease_free(model: Specification, varied: Set[str]) -> None:
         inflow = net_rate(flows, states[i])
         if not moving & {s.name for s in inflow.free_symbols} and not is_zero(rates[i]):
             raise InputError(
-                f"d{states[i]}/dt is {written(inflow, model.states)} while nobody is infected, so there is no R0",
+                f"d{states[i]}/dt is {written(inflow, model.states)} while nobody is infected, "
+                "so there is no R0",
                 "list every state that carries infection in `infected`, or set that inflow to 0",
             )
 

@@ -26,7 +26,10 @@ class _Form(NamedTuple):
 
 
 def all_equilibria(dynamics: Dynamics, point: Points) -> Floats | None:
-    """The live states of each, as [state, equilibrium]. None if there is no form, or rounding leaves a doubt."""
+    """The live states of each, as [state, equilibrium].
+
+    None if there is no form, or rounding leaves a doubt.
+    """
     if (form := _derive(dynamics)) is None:
         return None
     epidemic = dynamics.epidemic
@@ -102,7 +105,7 @@ def _solve(chain: Chain, at: list[float], error: float) -> Iterator[list[float]]
 
 
 def _collect(polynomial: Polynomial, state: int, at: Sequence[float]) -> list[tuple[float, float]]:
-    """For each power of the state: its coefficient, and the sum of the absolute values of that one's terms."""
+    """For each power of the state: its coefficient, and the sum of its terms' absolute values."""
     table = [(0.0, 0.0)] * (polynomial.degree(state) + 1)
     for powers, number in polynomial.items():
         term = float(number) * math.prod(

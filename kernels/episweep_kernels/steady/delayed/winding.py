@@ -46,7 +46,10 @@ class _Problem(NamedTuple):
 
 @spliced
 def count_roots(request: Any, numbers: Any, laws: Any, cells: Any) -> None:
-    """Answers a query. The pointers are to it, `Linearisation.cells`, the weights of the laws and the tables."""
+    """Answers a query.
+
+    The pointers are to it, `Linearisation.cells`, the weights of the laws and the tables.
+    """
     query = carray(request, QUERY)
     n, m, count = int(query[0]), int(query[1]), int(query[2])
     size = (n + m) ** 2

@@ -1,1 +1,4 @@
-"""The kernels of the steady-state solver. They call a model's `Field` by its address, and so serve all models."""
+"""The kernels of the steady-state solver.
+
+Those in `forces` are traced from a model. The others call its `Field` by address, and so serve all models.
+"""

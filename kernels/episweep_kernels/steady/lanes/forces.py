@@ -61,15 +61,18 @@ class ForceKernels:
 
     @cached_property
     def grid(self) -> Kernel:
-        """Takes some values of each force. Gives the states at the last pair, and the forces returned by each."""
+        """Takes some values of each force.
+
+        Gives the states at the last pair, and the forces returned by each.
+        """
         return Kernel(lambda: _Lanes(self.forces).grid(), LANES)
 
     @cached_property
     def scan(self) -> Kernel:
         """Takes the slowest rate, and as `second_count` the force to scan. Any other force is 0.
 
-        Gives the states at the root; the number of roots, or NaN unless that is surely 0 or 1; the excess at a
-        vanishing force; and the largest force returned.
+        Gives the states at the root; the number of roots, or NaN unless that is surely 0 or 1; the excess at
+        a vanishing force; and the largest force returned.
         """
         return Kernel(lambda: _Lanes(self.forces).scan(), LANES)
 
@@ -127,7 +130,10 @@ class _Lanes:
         self._suspect(is_steep.value)
 
     def _climb(self) -> list[Vector]:
-        """Double the force. Return the number of crossings; and of the last, the force above it and both ratios."""
+        """Double the force.
+
+        Return the number of crossings; and of the last, the force above it and both ratios.
+        """
         excess, zero = self._ratio - 1, vector(0.0, LANES)
         older, old, last = (Variable(excess) for _ in range(3))
         count, high, below, above = (Variable(zero) for _ in range(4))
@@ -208,12 +214,12 @@ class _Lanes:
         table = self._table
         for i in loop(0, self._states.size):
             table.results[i * table.runs + first] = self._states[i]
-        for i, value in enumerate(more, self._states.size):
-            table.results[i * table.runs + first] = value
+        for row, value in enumerate(more, self._states.size):
+            table.results[row * table.runs + first] = value
 
 
 def _may_hide_roots(older: Vector, start: Vector, end: Vector, newer: Vector) -> Mask:
-    """Whether the excess bends so much from `start` to `end` that it could cross 0 more often than they show."""
+    """Whether the excess bends enough from `start` to `end` to cross 0 more often than they show."""
     bend = larger(abs(older - 2 * start + end), abs(start - 2 * end + newer))
     is_near = (start * end <= 0) | (smaller(abs(start), abs(end)) < bend / 4)
     return is_near & (abs(end - start) < 0.6 * bend)

@@ -1,7 +1,7 @@
 """Newton's method in logarithms. It converges from afar, to unstable roots too, and at any scale.
 
-Each equation is log(gains/losses) = 0, which is nearly piecewise linear in the logarithms of the states. A state
-that is 0 stays so. One that may be negative is taken as it is.
+Each equation is log(gains/losses) = 0, which is nearly piecewise linear in the logarithms of the states. A
+state that is 0 stays so. One that may be negative is taken as it is.
 """
 
 import math

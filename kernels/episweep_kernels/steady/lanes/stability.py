@@ -11,6 +11,7 @@ from episweep_kernels.steady.lanes.tasks import HELD, Tasks
 from episweep_kernels.tracing import (
     Index,
     Mask,
+    Position,
     Row,
     Variable,
     Vector,
@@ -130,5 +131,5 @@ class Stability(Tasks):
                     result[first.value + offset] = part.value
                 first.value += len(sums)
 
-    def _sum(self, term: Callable[[Index], Vector]) -> Vector:
+    def _sum(self, term: Callable[[Position], Vector]) -> Vector:
         return vector(total(0, self.n, term))
