@@ -15,7 +15,7 @@ from episweep_kernels.steady.lanes.relaxation import Relaxation
 from episweep_kernels.steady.lanes.stability import Stability
 from episweep_kernels.steady.lanes.tasks import MATRICES, VECTORS, Batch, Tasks
 from episweep_kernels.tracing import LANES, Kernel, aligned
-from episweep_system.arrays import Flags, Floats, Statuses
+from episweep_system.arrays import Flags, Floats, Statuses, stacked
 from episweep_system.cases import Indices, Points
 
 
@@ -35,9 +35,7 @@ class Backend:
         self.scale = np.where(size > 0, size, 1.0)
         """Of each run's states."""
         rows = [*map(points, field.constants), self.scale, *(entry for law in laws for entry in law)]
-        self._by_run = np.empty((len(rows), points.count))
-        for target, row in zip(self._by_run, rows, strict=True):
-            target[:] = row
+        self._by_run = stacked(rows, points.count)
 
     def relax(self, runs: Indices, x: Floats, follows_flow: bool = False) -> tuple[Floats, Floats]:
         """Where each state comes to rest, and how that ended."""

@@ -1,6 +1,6 @@
 """Finds the equilibria of a model that is linear but for one or two forces of infection."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from episweep_kernels.steady.constrained import Constrained
 from episweep_kernels.steady.lanes.forces import ForceKernels, Table
 from episweep_kernels.tracing import LANES, Kernel
-from episweep_system.arrays import Flags, Floats
+from episweep_system.arrays import Flags, Floats, stacked
 from episweep_system.cases import Indices
 from episweep_system.epidemic import Case, Dynamics
 from episweep_system.evaluation import evaluate_nodes
@@ -40,19 +40,28 @@ class ForceSolver:
     """For the runs of one case. Arrays of states have a row for each live state."""
 
     def __init__(self, kernels: ForceKernels, flow: Constrained) -> None:
-        self._kernels, forces, points = kernels, kernels.forces, flow.points
-        self._count, self._size, self._runs = len(forces.returned), len(forces.states), points.count
+        self._kernels, self._forces, points = kernels, kernels.forces, flow.points
+        self._count, self._size, self._runs = (
+            len(self._forces.returned),
+            len(self._forces.states),
+            points.count,
+        )
         inputs = list(map(points, flow.dynamics.epidemic.constants))
         inputs += [value for law in flow.live_laws.values() for value in (*law.values(), flow.total(law))]
-        values = evaluate_nodes(forces.graph, [*kernels.constants, *forces.losses], constant=inputs)
-        self._table = np.empty((len(kernels.constants) + 1, -(-points.count // LANES) * LANES))
-        """The constants, and then the slowest rate."""
-        slowest = np.full(points.count, np.inf)
-        for loss in values[len(kernels.constants) :]:
-            slowest = np.minimum(slowest, np.where(loss > 0, loss, np.inf))
-        for row, value in zip(self._table, [*values[: len(kernels.constants)], slowest], strict=True):
-            row[: points.count] = value
-        self._table[:, points.count :] = self._table[:, :1]
+        # NumPy solves once without any force, so that R0 waits for no compiler.
+        groups = (
+            kernels.constants,
+            self._forces.losses,
+            self._forces.states,
+            self._forces.returned,
+            [self._forces.margin],
+        )
+        nodes = [node for group in groups for node in group]
+        values = iter(evaluate_nodes(self._forces.graph, nodes, constant=inputs, force=[0.0] * self._count))
+        self._constants, self._losses, self._states, returned, (margin,) = (
+            [next(values) for _ in group] for group in groups
+        )
+        self._is_sure = (margin > 0) & (sum(map(np.abs, returned)) == 0)
 
     @staticmethod
     def of(case: Case, flow: Constrained) -> "ForceSolver | None":
@@ -64,9 +73,16 @@ class ForceSolver:
 
     def disease_free(self) -> tuple[Floats, Flags]:
         """The state, and whether it can be trusted."""
-        nothing = np.zeros((1, self._table.shape[1]))
-        x, returned = (values[..., : self._runs] for values in self._grid(self._table, nothing, nothing))
-        return x, (returned[0, 0] == 0).all(axis=0) & (x >= 0).all(axis=0)
+        x = stacked(self._states, self._runs) + 0.0  # never -0.0
+        return x, self._is_sure & (x >= 0).all(axis=0)
+
+    @cached_property
+    def _table(self) -> Floats:
+        """The constants, and then the slowest rate. The first run fills any lanes that are left over."""
+        slowest = reduce(np.minimum, (np.where(loss > 0, loss, np.inf) for loss in self._losses))
+        table = stacked([*self._constants, slowest], self._runs, spare=-self._runs % LANES)
+        table[:, self._runs :] = table[:, :1]
+        return table
 
     def scan(self) -> Scanned:
         n, table, alone, largest = self._size, self._table, [], []

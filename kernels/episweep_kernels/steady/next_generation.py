@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from episweep_kernels.steady.limits import with_limits
-from episweep_system.arrays import Floats
+from episweep_system.arrays import Floats, stacked
 from episweep_system.cases import Points
 from episweep_system.differentiation import gradients
 from episweep_system.epidemic import Epidemic
@@ -54,11 +54,8 @@ class NextGeneration:
         constants = list(map(points, self._epidemic.constants))
 
         def at(states: Floats) -> Floats:
-            table = np.empty((len(self._cells), points.count))
             values = evaluate_nodes(self._graph, list(self._cells.values()), constant=constants, x=states)
-            for row, value in zip(table, values, strict=True):
-                row[:] = value
-            return table
+            return stacked(values, points.count)
 
         return with_limits(at, x, np.isin(self._epidemic.live, self._epidemic.infected)[:, None])
 

@@ -12,7 +12,7 @@ from episweep.model.names import symbol
 from episweep.model.specification import Specification
 from episweep_kernels.integration import Inputs
 from episweep_kernels.steady import FAR_LARGER, Findings, SteadySolver
-from episweep_system.arrays import Floats
+from episweep_system.arrays import Floats, stacked
 from episweep_system.cases import Indices, Points
 from episweep_system.epidemic import PHASE, Epidemic
 from episweep_system.evaluation import evaluate
@@ -55,14 +55,16 @@ class Runs:
 
     @cached_property
     def initial(self) -> Floats:
-        return self._stack([self.values[self.model.initial_name(state)] for state in self.model.states]).T
+        return stacked(
+            [self.values[self.model.initial_name(state)] for state in self.model.states], self.count
+        ).T
 
     @cached_property
     def points(self) -> Points:
         levels, declared = self.model.disease_free, None
         if levels:
-            declared = self._stack(
-                [evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states]
+            declared = stacked(
+                [evaluate(levels.get(state, sp.nan), self.values) for state in self.model.states], self.count
             )
         return Points(self.count, self.values, self.initial.T, declared)
 
@@ -94,9 +96,3 @@ class Runs:
         with np.errstate(invalid="ignore"):
             is_known = np.abs(first - second) <= 1e-9 * np.abs(first) + FAR_LARGER**-0.75
         return np.where(is_known & ~np.isnan(steady[:, 0, 0]), first, np.nan)
-
-    def _stack(self, rows: list[Any]) -> Floats:
-        table = np.empty((len(rows), self.count))
-        for target, row in zip(table, rows, strict=True):
-            target[:] = row
-        return table

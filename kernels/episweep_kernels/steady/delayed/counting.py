@@ -12,7 +12,7 @@ from episweep_kernels.steady.delayed.query import COUNT, DEPENDS_ON_HISTORY, LIN
 from episweep_kernels.steady.delayed.roots import rightmost_roots
 from episweep_kernels.steady.delayed.winding import count_roots
 from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE, Complexes
-from episweep_system.arrays import Floats, Statuses
+from episweep_system.arrays import Floats, Statuses, stacked
 from episweep_system.calculus import Numeric
 from episweep_system.cases import Points
 from episweep_system.delays.linearisation import Linearisation
@@ -62,11 +62,9 @@ class RootCounter:
             tabulate(wait, loss, points.values) for _, wait, loss in self._linearisation.tables
         )
         constants = [*map(points, self._constants), *offsets]
-        cells = np.empty((points.count, len(self._cells)))
-        for column, values in zip(
-            cells.T, evaluate_nodes(self._graph, self._cells, constant=constants, x=states), strict=True
-        ):
-            column[:] = values
+        cells = stacked(
+            evaluate_nodes(self._graph, self._cells, constant=constants, x=states), points.count
+        ).T
         query, count = np.zeros(QUERY), c_function(count_roots).ctypes
         query[:LINE] = self._linearisation.sizes
         shared = _pointer(query), _pointer(tables)

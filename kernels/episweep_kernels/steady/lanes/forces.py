@@ -94,15 +94,15 @@ class _Lanes:
         )
 
     def grid(self) -> None:
-        table, count = self._table, self._given.size
+        table = self._table
         for first in self._runs():
             for i in loop(0, table.first_count):
                 for j in loop(0, table.second_count):
-                    for k, (values, row) in enumerate(((table.first, i), (table.second, j))[:count]):
+                    for k, (values, row) in enumerate(((table.first, i), (table.second, j))):
                         self._given[k] = values.load(row * table.runs + first, LANES)
                     self._solve()
-                    for k in range(count):
-                        row = self._states.size + (i * table.second_count + j) * count + k
+                    for k in range(2):
+                        row = self._states.size + (i * table.second_count + j) * 2 + k
                         table.results[row * table.runs + first] = self._returned[k]
             self._write(first)
 
@@ -165,7 +165,8 @@ class _Lanes:
             step = last_gap.value * (last.value - old.value) / (old_gap.value - last_gap.value)
             force = where(goes_on.value, larger(smaller(last.value + step, high), high / _STEP), last.value)
             old.value, old_gap.value, last.value = last.value, last_gap.value, force
-            goes_on.value &= ~(abs(step) <= _TOLERANCE * force)
+            # Beside a huge gap, a step is short however far the root is.
+            goes_on.value &= ~((abs(step) <= _TOLERANCE * force) & (abs(last_gap.value) < 100 * _TOLERANCE))
             with when(anywhere(goes_on.value)):
                 last_gap.value = 1 / self._ratio_at(force) - 1
                 goes_on.value &= ~(abs(last_gap.value) < 1e-15)
