@@ -94,3 +94,12 @@ def test_the_starter_study_and_show(tmp_path, monkeypatch, capsys):
     shown = capsys.readouterr().out
     for expected in ("disease-free fractions", "population growth", "prevalence*"):
         assert expected in shown
+
+
+def test_the_phase_portrait_leads_to_the_equilibrium_of_the_fractions():
+    ax = es.plot.phase_portrait(FATAL.with_values(x=0.05), "S", "I")
+    path, stable = (
+        next(line for line in ax.lines if line.get_label() == name)
+        for name in ("from the model's start", "stable")
+    )
+    np.testing.assert_allclose(path.get_xydata()[-1], stable.get_xydata()[0], rtol=1e-2)

@@ -1,7 +1,9 @@
 """Draws where a model settles: bifurcation diagrams, regime maps and phase portraits."""
 
 import warnings
+from functools import reduce
 from itertools import groupby
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -119,9 +121,15 @@ def phase_portrait(
         rates = rates[rates > 1e-9 * np.nanmax(rates, initial=0)]
         span = min(8 / rates.min(), 1e5 / rates.max()) if rates.size else 100.0
         times = span * np.linspace(0, 1, 6000) ** 3
+    ((_, _, case),) = epidemic_of(model).cases(Runs.of(model).points)
+    members = [state.name for scaling in case.changing for state in scaling.members]
     with warnings.catch_warnings():  # A start of our own choosing may well fail.
         warnings.simplefilter("ignore", RunWarning)
-        paths = sweep(model, table(_starts(model, found, x, y)), [x, y], times)
+        paths = sweep(model, table(_starts(model, found, x, y)), [x, y, *members], times)
+    for scaling in case.changing:  # The equilibria are those of the fractions, at the initial size.
+        size = reduce(add, (paths[state.name] for state in scaling.members))
+        for name in {x, y} & {state.name for state in scaling.scaled}:
+            paths[name] = paths[name].copy(data=paths[name] * size.isel(time=0) / size)
 
     ax = ax or new_axes()
     for run in reversed(range(paths.sizes[RUN])):
@@ -133,7 +141,12 @@ def phase_portrait(
         if (points := found.isel(equilibrium=found["stable"] == stable)).sizes["equilibrium"]:
             ax.plot(points[x], points[y], "o", color="black", mfc=fill, label=name, zorder=3 + stable)
     legend(ax)
-    return label(ax, axis_label(paths[x]), axis_label(paths[y]), "Phase portrait")
+    return label(
+        ax,
+        axis_label(paths[x]),
+        axis_label(paths[y]),
+        "Phase portrait" + ", at the initial size" * bool(members),
+    )
 
 
 def _starts(model: Model, found: xr.Dataset, x: str, y: str) -> dict[str, Any]:
