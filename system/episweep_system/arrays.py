@@ -1,4 +1,4 @@
-"""The types of the arrays that pass between the layers."""
+"""The types of the arrays that pass between the layers, and how a table of runs is made."""
 
 from collections.abc import Sequence
 from typing import Any
