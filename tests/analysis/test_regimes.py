@@ -81,3 +81,14 @@ def test_a_backward_bifurcation_up_to_its_fold():
     np.testing.assert_allclose(result["I_endemic"], level, rtol=1e-8)
     np.testing.assert_array_equal(result["regime"], np.where(c < 0, 1, 2 * (level > 0)))
     assert (result["regime"] == 2).sum() > 500
+
+
+@pytest.mark.parametrize("name", ["leaky_vaccine", "superinfection", "dengue", "fox_rabies", "patches"])
+def test_no_number_depends_on_the_other_runs_of_its_chunk(name):
+    model, rng = TEXTBOOK[name], np.random.default_rng(5)
+    design = es.table(
+        {key: value * np.exp(rng.uniform(-1, 0.5, 600)) for key, value in model.parameters.items()}
+    )
+    outputs = ["R0", "regime", f"{model.infected[-1]}_endemic"]
+    whole, cut = (es.sweep(model, design, outputs, chunk_size=size) for size in (600, 37))
+    assert whole.identical(cut)
