@@ -128,8 +128,8 @@ def phase_portrait(
         paths = sweep(model, table(_starts(model, found, x, y)), [x, y, *members], times)
     for scaling in case.changing:  # The equilibria are those of the fractions, at the initial size.
         size = reduce(add, (paths[state.name] for state in scaling.members))
-        for name in {x, y} & {state.name for state in scaling.scaled}:
-            paths[name] = paths[name].copy(data=paths[name] * size.isel(time=0) / size)
+        for shown in {x, y} & {state.name for state in scaling.scaled}:
+            paths[shown] = paths[shown].copy(data=paths[shown] * size.isel(time=0) / size)
 
     ax = ax or new_axes()
     for run in reversed(range(paths.sizes[RUN])):
