@@ -1,6 +1,6 @@
-"""Published models of many kinds, typed as their papers print them.
+"""Published models of many kinds. Their structure follows the papers, and their values are illustrative.
 
-R0 is checked against each paper's own formula, and the long run against an integration by SciPy.
+R0 is checked against a closed form, and the long run against an integration by SciPy.
 """
 
 import numpy as np
