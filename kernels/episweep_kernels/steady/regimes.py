@@ -1,7 +1,8 @@
 """Which of a run's equilibria its regime and its endemic levels refer to."""
 
+from collections.abc import Iterable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Equilibria(NamedTuple):
         return Equilibria(*(column[..., some] for column in self))  # type: ignore[arg-type]
 
     def joined(self, other: "Equilibria") -> "Equilibria":
-        return Equilibria(*(np.concatenate(pair, axis=-1) for pair in zip(self, other, strict=True)))
+        pairs: Iterable[tuple[Any, Any]] = zip(self, other, strict=True)
+        return Equilibria(*(np.concatenate(pair, axis=-1) for pair in pairs))
 
     def count(self, among: Flags, runs: int) -> Indices:  # type: ignore[override]
         return np.bincount(self.run[among], minlength=runs)
