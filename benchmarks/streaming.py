@@ -17,7 +17,9 @@ from episweep.engine.checkpoints import Checkpoints
 from episweep.engine.chunking import CHUNK_BYTES
 from episweep.engine.job import Job
 from episweep.engine.plan import plan_sweep
+from episweep.engine.scheduling import read_threads
 from episweep.engine.solver import read_solver
+from episweep.engine.streaming import StoredSweep
 from episweep.engine.writer import Writer
 from timing import processor, race, report_ratio
 
@@ -55,7 +57,7 @@ def whole_processes():
         "grid, 10⁶ runs, summaries": GRID.format(1000) + ENDS,
         "grid, 10⁷ runs, summaries": GRID.format(10_000) + ENDS,
         "Sobol, 0.85·10⁶ runs, summaries": SOBOL.format(2**16) + ENDS,
-        "Sobol, 6.8·10⁶ runs, summaries": SOBOL.format(2**19) + ENDS,
+        "Sobol, 14·10⁶ runs, summaries": SOBOL.format(2**20) + ENDS,
         "Sobol, 1.7·10⁶ runs, 3 states at 101 times": SOBOL.format(2**17) + COURSES,
     }
     print("| `episweep run` | Seconds | Peak MiB | Result, GB |\n|---|---|---|---|")
@@ -65,6 +67,7 @@ def whole_processes():
         print("| {} | {:.1f} | {:.0f} | {:.2f} |".format(name, *rows[-1]), flush=True)
     print(f"\nten times the grid: {rows[1][0] / rows[0][0]:.1f}x the time (target at most 11x), ", end="")
     print(f"{rows[1][1] / rows[0][1]:.2f}x the memory (target at most 1.2x)")
+    print(f"16 times the Sobol sample: {rows[3][1] / rows[2][1]:.2f}x the memory (target at most 1.2x)")
     print(f"the largest result: {rows[-1][1]:.0f} MiB (target under 1024)\n")
 
 
@@ -122,6 +125,25 @@ def costs_per_chunk(path, client):
     print(f"receiving: {receiving:.1f} s for each GB; storing: {writing / gigabytes:.1f} s")
 
 
+def gathering(path):
+    """What is left for one process, once the shares of a job array have stored their chunks."""
+    plan = plan_sweep(MODEL, grid(10**6), ["I"], np.linspace(0, 100, 250), read_solver())
+    stored, threads = StoredSweep(plan, path, True, ""), read_threads(None)
+    start = time.perf_counter()
+    for share in range(1, 5):
+        stored.compute_share((share, 4), threads, "share")
+    os.sync()
+    sharing = time.perf_counter() - start
+    for chunk in path.parent.rglob("*.chunk"):  # On a cluster, they are not in this node's memory.
+        with chunk.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    start = time.perf_counter()
+    stored.complete(threads, "gathering")
+    seconds, gigabytes = time.perf_counter() - start, path.stat().st_size / 1e9
+    print(f"gathering {gigabytes:.1f} GB of shares: {seconds / gigabytes:.1f} s for each GB; ", end="")
+    print(f"computing and storing them took {sharing:.1f} s")
+
+
 def main():
     print(f"{processor()}\n")
     whole_processes()
@@ -129,6 +151,7 @@ def main():
     with local, Client(local) as client, tempfile.TemporaryDirectory() as folder:
         rates(Path(folder, "result.nc"), client)
         costs_per_chunk(Path(folder, "result.nc"), client)
+        gathering(Path(folder, "gathered.nc"))
 
 
 if __name__ == "__main__":

@@ -54,9 +54,12 @@ def test_each_bundled_model_is_shown_as_it_is(name):
     assert re.findall(r"`(\w+)`", section.split("Scenarios:")[1].split("```")[0]) == list(model.scenarios)
 
 
+def test_every_row_of_computed_values_is_checked():
+    assert len(ROWS) == MODELS_PAGE.count("\n| `") >= 10
+
+
 @pytest.mark.parametrize(("name", "scenario", "quantity", "figures"), ROWS)
 def test_the_computed_values_beside_the_printed_ones(name, scenario, quantity, figures):
-    assert len(ROWS) == MODELS_PAGE.count("\n| `")
     model = es.load_model(name, scenario)
     if found := re.fullmatch(r"elasticities of (\w+) by (.*)", quantity):
         values = es.elasticities(model, [found[1]], parameters=found[2].split(", "))[found[1]].values

@@ -1,12 +1,15 @@
 """Errors that name the place, the cause and the remedy."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 _CONTEXT = 120  # characters of a long line that are shown on either side of a fault
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 @dataclass(frozen=True)
@@ -59,15 +62,28 @@ def under(*key: str) -> Iterator[None]:
         raise
 
 
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own line, unless this thread is `noting` warnings."""
+    if (noted := _noted.get()) is not None:
+        noted.append(text)
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("episweep."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
+
+
 @contextmanager
 def noting() -> Iterator[list[str]]:
-    """Collect the text of the warnings raised inside, in place of showing them."""
-    noted: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", RunWarning)
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_: noted.append(str(message))
+    """Collect the text of our warnings, in place of showing them.
+
+    `warnings.catch_warnings` would also swallow those of other threads.
+    """
+    token = _noted.set(noted := list[str]())
+    try:
         yield noted
+    finally:
+        _noted.reset(token)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

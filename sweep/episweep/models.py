@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy as sp
 
-from episweep.errors import InputError
+from episweep.errors import InputError, noting
 from episweep.files.documents import parse_toml, read_document
 from episweep.model.files import check_keys, find_model
 from episweep.model.specification import Specification
@@ -49,4 +49,5 @@ def model_from_text(text: str) -> Model:
     except ValueError as error:
         raise InputError(f"the stored model is not valid TOML: {error}", "compute the result again") from None
     check_keys(content)
-    return Model(**content)
+    with noting():  # The user was warned when the model was first read.
+        return Model(**content)

@@ -219,7 +219,7 @@ def test_sweeps_find_the_highest_of_three_endemic_states():
     s = gamma * (c + 0.001) / c / contact
     changes = np.diff(np.sign(0.05 * (1 - s / 5e6) - contact * i), axis=0) != 0
     several = np.flatnonzero(changes.sum(axis=0) == 3)
-    assert len(several) > 100
+    checked = 0
     for run in several:
         top = np.flatnonzero(changes[:, run])[-1]
         b, level, hosts = contact[top, run], i[top, run], s[top, run]
@@ -231,6 +231,8 @@ def test_sweeps_find_the_highest_of_three_endemic_states():
         ]
         if np.linalg.eigvals(jacobian).real.max() < -1e-4:
             assert result["I_endemic"][run] == pytest.approx(level, rel=0.01)
+            checked += 1
+    assert checked > 50
 
 
 @pytest.mark.parametrize("total", ["S + I + H + R + D", "1e7"])

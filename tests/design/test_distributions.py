@@ -106,3 +106,26 @@ ONE = {"a": es.uniform(0, 1), "b": es.uniform(0, 1), "c": es.uniform(0, 1)}
 def test_refusals(make, message):
     with pytest.raises(es.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("distribution", "weights"),
+    [
+        (es.truncated(stats.poisson(1), high=5), {k: stats.poisson(1).pmf(k) for k in range(6)}),
+        (es.truncated(stats.poisson(3), 1.5, 4), {k: stats.poisson(3).pmf(k) for k in (2, 3, 4)}),
+        (es.truncated(es.truncated(stats.randint(0, 9), low=2), high=3), {2: 1, 3: 1}),
+        (stats.rv_discrete(values=([0.5, 2, 7], [0.2, 0.3, 0.5])), {0.5: 0.2, 2: 0.3, 7: 0.5}),
+        (es.truncated(stats.rv_discrete(values=([0.5, 2, 7], [0.2, 0.3, 0.5])), high=3), {0.5: 0.2, 2: 0.3}),
+    ],
+)
+def test_a_discrete_distribution_keeps_its_values_at_both_bounds(distribution, weights):
+    values, counts = np.unique(es.lhs({"k": distribution}, 4000).values(0, 4000)["k"], return_counts=True)
+    assert values.tolist() == list(weights)
+    np.testing.assert_allclose(
+        counts / 4000, np.divide(list(weights.values()), sum(weights.values())), atol=1e-3
+    )
+
+
+def test_a_histogram_is_a_distribution():
+    histogram = stats.rv_histogram(([1, 3], [0, 1, 2]), density=False)
+    assert es.lhs({"k": histogram}, 1000).values(0, 1000)["k"].mean() == pytest.approx(1.25, abs=1e-3)

@@ -170,7 +170,7 @@ def test_what_has_one_reading(text, options, expected, read):
         ("N,beta\n1,000,0.5\n2,000,0.4", "row 2: .*ambiguous"),
         ('beta,mu,x\n1,2,"a\n3,4,b\n', "row 2: a quote is never closed"),
         (workbook(a=[["beta"], [1]], b=[["mu"], [2]]), "tables in the sheets 'a', 'b'"),
-        (workbook(a=[["beta", "mu"], [1, 2], [3, "=A2"]]), "row 3, column 'mu': the cell is empty"),
+        (workbook(a=[["beta", "mu"], [1, 2], [3, "=A2"]]), "row 3, column 'mu': the formula in cell B3"),
         (b"PK\3\4 and no more", "as a workbook"),
         (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "not a text file"),
     ],

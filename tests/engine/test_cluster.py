@@ -3,6 +3,7 @@
 import os
 import signal
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -77,3 +78,23 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
             pass
     with pytest.raises(es.InputError, match=r"client is a str, not .*Client"):
         sweep(client=address)
+
+
+def test_an_adaptive_cluster_grows_from_nothing_and_shrinks_again():
+    with (
+        LocalCluster(
+            n_workers=0,
+            threads_per_worker=1,
+            processes=False,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        ) as local,
+        Client(local, set_as_default=False) as client,
+    ):
+        local.adapt(minimum=0, maximum=2, interval="50ms", wait_count=2)
+        xr.testing.assert_identical(sweep(client=client), sweep())
+        deadline = time.monotonic() + 60
+        while client.nthreads() and time.monotonic() < deadline:
+            time.sleep(0.05)
+        assert not client.nthreads()

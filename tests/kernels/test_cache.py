@@ -9,7 +9,8 @@ from functools import partial
 import pytest
 
 SCRIPT = """
-import ctypes, logging, math
+import ctypes, logging, math, os, platform
+import llvmlite.binding
 from episweep_kernels.cache import c_function
 from episweep_kernels.jit import spliced
 
@@ -17,6 +18,8 @@ from episweep_kernels.jit import spliced
 def decay(x):
     x[0] = math.exp(-2 * x[0])
 
+if "CPU" in os.environ:  # as on another node, whose environment is the same
+    llvmlite.binding.get_host_cpu_name = lambda: "x86-64" if platform.machine() == "x86_64" else "generic"
 logging.basicConfig(level=logging.INFO)
 c_function(decay).ctypes(x := (ctypes.c_double * 1)(1.0))
 print(repr(x[0]))
@@ -56,7 +59,7 @@ def test_eight_cold_processes_compile_once_and_damage_is_repaired(run, tmp_path)
 
 
 def test_another_cpu_gets_its_own_solver(run, tmp_path):
-    assert run(EPISWEEP_CACHE=tmp_path) == run(EPISWEEP_CACHE=tmp_path, NUMBA_CPU_NAME="generic") == 1
+    assert run(EPISWEEP_CACHE=tmp_path) == run(EPISWEEP_CACHE=tmp_path, CPU="another") == 1
     assert len(list(tmp_path.glob("*/solver.py"))) == 2
 
 

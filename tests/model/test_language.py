@@ -1,7 +1,9 @@
 import math
 import pickle
+import re
 
 import llvmlite.binding
+import numpy as np
 import pytest
 import sympy as sp
 from hypothesis import given
@@ -146,3 +148,18 @@ def test_what_is_printed_reads_back(name):
     assert [(a - b).expand() for a, b in zip(again.system.rates, model.system.rates, strict=True)] == [
         0
     ] * len(model.states)
+
+
+@pytest.mark.parametrize(
+    ("rate", "pi", "value", "warning"),
+    [
+        ("2E1", 0.5, 20, r"2E1 is read as the number 20.*write 2\*E1"),
+        ("cos(2*pi*(t + 1))", 0.5, np.cos(1), "pi is the model's own pi"),
+        ("cos(2*pi*(t + 1))", 3.1416, np.cos(2 * 3.1416), None),
+        ("pi + 2E-1 + 2E2*cos(t)", 0.5, 200.7, None),
+    ],
+)
+def test_text_with_a_second_reading_keeps_its_value_with_a_warning(rate, pi, value, warning, recwarn):
+    model = es.Model(f"E1' = 0\ny = {rate}", {"pi": pi}, {"E1": 1})
+    assert es.simulate(model, [0, 1], ["y"])["y"][0] == pytest.approx(value)
+    assert [bool(re.search(warning, str(w.message))) for w in recwarn] == [True] * bool(warning)

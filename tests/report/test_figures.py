@@ -93,6 +93,7 @@ def test_a_phase_portrait_ends_at_the_stable_equilibrium():
     ax = es.plot.phase_portrait(es.load_model("sitr"), ax=Figure().subplots())
     *paths, stable, unstable = (line.get_xydata() for line in ax.lines)
     np.testing.assert_allclose([*stable, *unstable], [[98 / 3, 12.306122449], [500 / 3, 0]])
+    assert len({tuple(path[0]) for path in paths}) >= 4
     np.testing.assert_allclose([path[-1] for path in paths], [stable[0]] * len(paths), rtol=0.01)
 
 

@@ -1,6 +1,5 @@
 """Finds the branches of equilibria along a parameter, and the points at which their stability changes."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -11,7 +10,7 @@ from episweep.analysis.continuation import LENGTH, Face, Lost, distance, paramet
 from episweep.analysis.equilibria import examine, survey
 from episweep.analysis.linearisation import accumulators
 from episweep.analysis.threshold import Span
-from episweep.errors import InputError, RunWarning
+from episweep.errors import InputError, RunWarning, warn
 from episweep.reproduction.runs import steady_solver
 from episweep_system.arrays import Floats
 from episweep_system.epidemic import Dynamics
@@ -57,7 +56,7 @@ def find_branches(span: Span) -> list[Branch]:
         if not whole:
             where = parameter_at(span, position)[0]
             text = f"the branch through {span.name} = {where:.6g} could not be followed to its ends"
-            warnings.warn(text, RunWarning, stacklevel=3)
+            warn(text, RunWarning)
         branches.append(branch := _mark(face, points))
         for i, kind in branch.special.items():
             for side in (-_BESIDE, _BESIDE) * (kind == "transcritical"):

@@ -20,6 +20,7 @@ class Distribution:
     support: tuple[float, float] = field(repr=False)
     quantile: Callable[[Column], Column] = field(repr=False, compare=False)
     cdf: Callable[[float], float] = field(repr=False, compare=False)
+    is_discrete: bool = field(default=False, repr=False)
 
 
 def uniform(low: float, high: float) -> Distribution:
@@ -103,24 +104,29 @@ def beta(*unnamed: float, **arguments: float) -> Distribution:
 
 
 def truncated(distribution: Any, low: float = -math.inf, high: float = math.inf) -> Distribution:
-    """The part of a distribution between `low` and `high`, scaled up. Nothing piles up at the ends."""
+    """The part of a distribution from `low` to `high`, both included. Nothing piles up at the ends."""
     whole = as_distribution(distribution, "truncated")
     low, high = (
         end if end == default else checks.number(end, "a bound of a truncation")
         for end, default in ((low, -math.inf), (high, math.inf))
     )
     left, right = max(low, whole.support[0]), min(high, whole.support[1])
-    first, last = (whole.cdf(left), whole.cdf(right)) if left < right else (0.0, 0.0)
+    below = math.nextafter(left, -math.inf) if whole.is_discrete else left
+    first, last = (whole.cdf(below), whole.cdf(right)) if left < right else (0.0, 0.0)
     if not last - first > 1e-9:
         raise InputError(
             f"next to nothing of the distribution lies from {low:g} to {high:g}", "widen the bounds"
         )
     ends = {name: end for name, end in (("low", left), ("high", right)) if math.isfinite(end)}
+    if whole.is_discrete:  # A bound may lie between two of its values.
+        least, most = whole.quantile(np.array([first, last]) + 1e-12 * np.array([1, -1])).tolist()
+        left, right = (least if math.isfinite(left) else left), (most if math.isfinite(right) else right)
     return Distribution(
         {**whole.description, "truncated": ends},
         (left, right),
         lambda share: whole.quantile(first + share * (last - first)).clip(left, right),
-        lambda x: (whole.cdf(x) - first) / (last - first),
+        lambda x: min(max((whole.cdf(x) - first) / (last - first), 0.0), 1.0),
+        whole.is_discrete,
     )
 
 
@@ -151,9 +157,14 @@ DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {
 
 
 def as_distribution(given: Any, name: str) -> Distribution:
-    """Also takes one of SciPy's, frozen or of its newer kind."""
+    """Also takes one of SciPy's, frozen, made from data, or of its newer kind."""
     if isinstance(given, Distribution):
         return given
+    from scipy import stats  # a second to import
+
+    is_family = isinstance(given, stats.rv_continuous | stats.rv_discrete)
+    if is_family and not given.shapes and getattr(stats, given.name, None) is not given:
+        given = given.freeze()  # as a histogram, which has no arguments to give
     is_frozen = hasattr(given, "ppf") and hasattr(given, "dist")
     if not (is_frozen or hasattr(given, "icdf")):
         raise InputError(
@@ -173,11 +184,15 @@ def as_distribution(given: Any, name: str) -> Distribution:
         "name": given.dist.name if is_frozen else str(given),
         "deciles": [float(f"{x:.10g}") for x in deciles],
     }
+    is_discrete = hasattr(given, "pmf") and given.pmf(deciles[4]) > 0
+    # SciPy's newer kind interpolates the cdf of a discrete distribution between whole numbers.
+    step = np.floor if is_discrete and not is_frozen else float
     return Distribution(
         {"scipy": label},
         (support[0], support[1]),
         lambda share: np.clip(np.asarray(quantile(share), float), support[0], support[1]),
-        lambda x: float(given.cdf(x)),
+        lambda x: float(given.cdf(step(x))),
+        bool(is_discrete),
     )
 
 

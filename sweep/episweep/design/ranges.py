@@ -1,11 +1,10 @@
 """Reads SALib's parameter files: `name low high [group] [dist]`, with or without a header."""
 
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,9 @@ from episweep import limits
 from episweep.design import distributions
 from episweep.design.distributions import Distribution
 from episweep.design.naming import fit
-from episweep.errors import InputError, listing, suggest
-from episweep.files.numbers import Notation, is_number
-from episweep.files.sheets import Row, Sheet, at_row, read_sheets
+from episweep.errors import InputError, listing, suggest, warn
+from episweep.files.numbers import UNCALCULATED, Notation, is_number, is_spreadsheet_error, uncalculated
+from episweep.files.sheets import Row, Sheet, at_row, check_not_a_fence, read_sheets
 from episweep.files.text import read_bytes
 from episweep.model.names import canonical
 from episweep.models import Model
@@ -64,14 +63,17 @@ class Ranges:
             return given
         if design in ("sobol", "morris"):
             return self.groups
-        warnings.warn(f"the {design} design has no groups, so those in the file are not used", stacklevel=4)
+        warn(f"the {design} design has no groups, so those in the file are not used")
         return None
 
 
 def read_ranges(path: Path, model: Model | None = None) -> Ranges:
     """With a model, names are matched to it as a table's are."""
     sheets = read_sheets(read_bytes(path, limits.DOCUMENT_BYTES), path)
-    sheet = max(sheets, key=lambda sheet: sum(map(_has_bounds, islice(sheet.rows(), 1000))))
+    counts = [sum(map(_has_bounds, islice(sheet.rows(), 1000))) for sheet in sheets]
+    sheet = sheets[counts.index(max(counts))]
+    if sheet.name and sum(map(bool, counts)) > 1:
+        warn(f"{path} has numbers in several sheets; the ranges are read from the longest, {sheet.name!r}")
     rows = list(islice(sheet.rows(), limits.PARAMETERS + 1000))
     first = next((row.number for row in rows if _has_bounds(row)), None)
     if first is None:
@@ -92,6 +94,7 @@ def read_ranges(path: Path, model: Model | None = None) -> Ranges:
 
     found, spelled = Ranges({}, {}), dict[str, str]()
     for row in body:
+        check_not_a_fence(row, path)
         try:
             name, group, distribution = _read_row(row, fields, sheet, notation, model)
             if found.distributions.setdefault(name, distribution) is not distribution:
@@ -108,29 +111,35 @@ def read_ranges(path: Path, model: Model | None = None) -> Ranges:
             raise
         if group:
             found.groups.setdefault(group, []).append(name)
+    for remark in sheet.remarks:
+        warn(f"{path}: {remark}")
     others = [
         name
         for name, d in found.distributions.items()
         if not d.description.keys() & {"uniform", "loguniform"}
     ]
     if header and others:
-        warnings.warn(
-            f"{path}: as in SALib, the two numbers of {listing(others)} are not bounds",
-            stacklevel=4,
-        )
+        warn(f"{path}: as in SALib, the two numbers of {listing(others)} are not bounds")
     return found
 
 
 def _read_row(
     row: Row, fields: list[str], sheet: Sheet, notation: Notation, model: Model | None
 ) -> tuple[str, str, Distribution]:
-    cells = row.cells[: next((i for i, cell in enumerate(row.cells) if cell.startswith("#")), None)]
+    cells = list(takewhile(lambda cell: not cell.startswith("#") or is_spreadsheet_error(cell), row.cells))
     if len(cells) == len(fields) + 1 and cells[0].isdecimal():  # R's number for the row
         cells = cells[1:]
     if len(cells) > len(fields):
         raise InputError(f"the row has {len(cells)} cells", f"it takes {' '.join(filter(None, fields))}")
     given = dict(zip(fields, cells, strict=False))
     spelled, group, kind = (given.get(field, "") for field in ("name", "group", "dist"))
+    if not spelled:
+        raise InputError("the parameter's name is empty", "name it, or delete the row")
+    for cell in (spelled, group, kind):
+        if cell.startswith(UNCALCULATED):
+            raise uncalculated(cell)
+        if is_spreadsheet_error(cell):
+            raise InputError(f"{cell!r} is a spreadsheet's error, not a name", "correct its formula")
     if sheet.delimiter == "," and re.fullmatch(r"-?\d+,\d+", decimal := f"{given.get('high')},{group}"):
         raise InputError(
             f"{decimal} is ambiguous: a decimal, or a bound and a group",
@@ -158,7 +167,8 @@ def _column(field: str, position: int) -> str:
 
 
 def _has_bounds(row: Row) -> bool:
-    return not row.mark and 2 <= sum(map(is_number, row.cells)) < len(row.cells)
+    bounds = sum(is_number(cell) or is_spreadsheet_error(cell) for cell in row.cells)
+    return not row.mark and bounds >= 2 and (bounds < len(row.cells) or not is_number(row.cells[0]))
 
 
 def _is_no_title(row: Row, model: Model | None) -> bool:

@@ -1,6 +1,5 @@
 """The design for Sobol indices (Saltelli 2002), in SALib's layout."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 from episweep import checks
 from episweep.design.design import Column, Design
 from episweep.design.sampling import Groups, Request, Sampled, Varied, read_request
-from episweep.errors import under
+from episweep.errors import under, warn
 
 _BITS = 30  # of SciPy's sequence
 
@@ -38,9 +37,7 @@ class Saltelli(Sampled):
             points.append(np.ldexp(sequence.random(1)[0], _BITS).astype(np.uint32))
         self._origin, self._steps = points[0], np.array(points[1:]) ^ points[0]
         if request.n & (request.n - 1):
-            warnings.warn(
-                f"n = {request.n} is no power of 2, so Sobol indices converge more slowly", stacklevel=3
-            )
+            warn(f"n = {request.n} is no power of 2, so Sobol indices converge more slowly")
         super().__init__(request, request.n, len(self._from_b), second_order=second_order)
 
     def draw(self, runs: range) -> list[Column]:

@@ -3,7 +3,6 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from episweep import checks
 from episweep.design.design import RUN, Axis, Column, Design, Positions
 from episweep.design.listed import Listed
 from episweep.design.naming import fit, near_miss
-from episweep.errors import InputError, listing, suggest, under
+from episweep.errors import InputError, listing, suggest, under, warn
 from episweep.files.tables import Table, from_frame, read_table
 from episweep.models import Model
 
@@ -67,7 +66,7 @@ class Unbound(Axis):
                 f"it is read as {table.text.guess}; if its letters look wrong, name its `encoding`"
             )
         if remarks := [*remarks, *table.remarks]:
-            warnings.warn(f"{table.source}: {'; '.join(remarks)}", stacklevel=6)
+            warn(f"{table.source}: {'; '.join(remarks)}")
         return Listed("table", RUN, columns, {name: table.labels(header) for name, header in labels.items()})
 
     def _headers(self, model: Model) -> dict[str, str]:

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from episweep.engine.chunking import GRAIN
 from episweep.engine.job import Job
+from episweep.engine.resources import free_memory
 from episweep.errors import InputError
 
-_SURELY_FITS = 2**28  # bytes
+_SURELY_FITS = 2**24  # bytes
 _PLACES = 16  # at which the design is tried
 _ENOUGH = 0.5  # seconds of trying
 
@@ -25,7 +26,7 @@ def result_bytes(job: Job) -> int:
 def fitting_in_memory(job: Job, remedy: str) -> Iterator[None]:
     needed = result_bytes(job)
     cause = f"the result of {job.plan.design.runs:,} runs takes {size_text(needed)}"
-    if needed > _SURELY_FITS and needed > (free := _free_memory()):
+    if needed > _SURELY_FITS and needed > (free := free_memory()):
         raise InputError(f"{cause}, but {size_text(free)} of memory is free", remedy)
     try:
         yield
@@ -69,10 +70,3 @@ def size_text(count: float) -> str:
             return f"{count:.3g} {unit}"
         count /= 1000
     return f"{count:.3g} PB"
-
-
-def _free_memory() -> int:
-    import psutil
-    from distributed.system import memory_limit  # knows of cgroups, but takes half a second to import
-
-    return min(psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss)

@@ -16,8 +16,7 @@ from typing import Any
 
 import cloudpickle
 import distributed
-from distributed.comm.core import CommClosedError
-from distributed.core import rpc
+from distributed.comm import CommClosedError  # type: ignore[attr-defined]
 
 from episweep.design.design import Design
 from episweep.design.tabled import table
@@ -33,6 +32,9 @@ from episweep.models import model_from_text
 _log = logging.getLogger(__name__)
 
 _PATIENCE = 10  # seconds, for a scheduler to answer
+# Chunks for each thread. An adaptive cluster grows only if the waiting tasks would take more than 5 s, so
+# slow chunks are queued deep. Quick ones are not: they are large, and would pile up on the workers.
+_FEWEST_AHEAD, _MOST_AHEAD = 2, 16
 _SHAPING = ("episweep", "numba", "llvmlite", "numpy", "scipy", "sympy")  # Their versions shape the numbers.
 _SMALL_DESIGN = 2**20  # bytes. Of a larger one, each task carries only its own values.
 _SAME_EVERYWHERE = "start the scheduler and its workers from the environment that this program runs in"
@@ -58,7 +60,7 @@ class Cluster(Workers):
         _check_versions(own, found["scheduler"]["packages"], "the scheduler")
 
     def stream(self, job: Job, spans: Sequence[range], keep: Keep, label: str) -> None:
-        """Only two chunks for each thread of the cluster are under way at a time."""
+        """Only a few chunks for each thread of the cluster are under way at a time."""
         recipe, design = _recipe(job.plan), job.plan.design
         packed = cloudpickle.dumps(design)
         is_small = len(packed) <= _SMALL_DESIGN
@@ -75,13 +77,16 @@ class Cluster(Workers):
             pending[future] = span
             future.add_done_callback(finished.put)
 
-        threads, counted = 1, -math.inf
+        threads, counted, ahead = 1, -math.inf, _FEWEST_AHEAD
         with progress(label, chunker.left) as advance, _explaining():
             try:
                 while chunker.left or pending:
                     if time.monotonic() > counted + 1:  # Workers come and go.
                         threads, counted = self._count_threads(label, threads), time.monotonic()
-                    while len(pending) < 2 * threads and (span := chunker.take(threads)):
+                    takers = max(
+                        threads, 1
+                    )  # An adaptive cluster starts its first worker for a waiting task.
+                    while len(pending) < ahead * takers and (span := chunker.take(takers)):
                         submit(span)
                     try:
                         future = finished.get(timeout=1)
@@ -90,7 +95,8 @@ class Cluster(Workers):
                     (arrays, seconds), span = future.result(), pending.pop(future)
                     future.release()
                     keep(span, arrays)
-                    chunker.learn(len(span), seconds, threads)
+                    chunker.learn(len(span), seconds, takers)
+                    ahead = max(_FEWEST_AHEAD, round(_MOST_AHEAD * min(seconds, 1.0)))
                     advance(len(span))
             finally:
                 for future in pending:
@@ -122,7 +128,7 @@ def connect(address: str) -> Iterator[Cluster]:
 async def _knock(address: str) -> None:
     """A client would wait for ever at a port that is open, but silent."""
     security = distributed.Security().get_connection_args("client")
-    async with rpc(address, timeout=2 * _PATIENCE, connection_args=security) as server:
+    async with distributed.rpc(address, timeout=2 * _PATIENCE, connection_args=security) as server:
         if (kind := (await server.identity())["type"]) != "Scheduler":
             raise ValueError(f"it is a {kind}")
 

@@ -120,7 +120,8 @@ def attributes(model: Specification, kind: Kind, target: str) -> dict[str, Any]:
         entry = model.inputs[model.initial_name(target)]
         subject, unit = f"{entry.doc} ({target})" if entry.doc else target, entry.unit
     if kind is Kind.INTEGRAL:
-        unit = model.time_unit and unit and (model.time_unit if unit == "1" else f"{unit} {model.time_unit}")
+        span = labels("", model.time_unit).get("units", "")
+        unit = span and unit and (span if unit == "1" else f"{unit} {span}")
     unit = {Kind.R0: "1", Kind.RT: "1", Kind.REGIME: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
     return labels(kind.long_name.format(subject), unit) | (flags(Regime) if kind is Kind.REGIME else {})
 
@@ -134,5 +135,11 @@ def flags(meanings: type[IntEnum]) -> dict[str, Any]:
 
 
 def labels(long_name: str, units: str) -> dict[str, str]:
-    """Units that the model does not state are left out, not guessed."""
-    return {"long_name": long_name} | ({"units": units} if units else {})
+    """Units that the model does not state are left out, not guessed.
+
+    Readers of netCDF take any unit with "since" in it for a date, and fail if it is none. So "weeks since
+    introduction" is stored as "weeks", and in full under `full_units`.
+    """
+    short = units.partition("since")[0].rstrip(" (,_")
+    given = {"units": short, "full_units": units} if "since" in units else {"units": units}
+    return {"long_name": long_name} | {key: text for key, text in given.items() if text}

@@ -1,7 +1,6 @@
 """A checked sweep, ready to run. Bad input is refused here, before any work."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from episweep.design.design import Axis, Column, Design
 from episweep.design.sampling import Sampled
 from episweep.engine.outputs import Kind, Output, read_outputs, subjects
 from episweep.engine.solver import Solver, read_times
-from episweep.errors import InputError, RunWarning, under
+from episweep.errors import InputError, RunWarning, under, warn
 from episweep.model.inputs import Input
 from episweep.model.names import written
 from episweep.model.waits import check_waits, constants, doubts
@@ -42,6 +41,11 @@ class Plan:
     """If not, the design is too large to go through first, and its runs are checked as they come."""
     start: float = 0.0
     """The time whose rates R0 is taken with. It is 0 where that does not matter."""
+
+    @property
+    def names(self) -> list[str]:
+        """Of the varied inputs and the outputs, as the user spelled them."""
+        return [*self.design.names, *(output.name for output in self.outputs)]
 
     def of_kind(self, *kinds: Kind) -> list[Output]:
         return [output for output in self.outputs if output.kind in kinds]
@@ -137,7 +141,7 @@ def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
     for runs in _survey(model, design) if model.delayed_terms else ():
         found |= doubts(model.system, runs.at(runs.initial), is_steady)
     for text in found.values():
-        warnings.warn(text, RunWarning, stacklevel=4)
+        warn(text, RunWarning)
 
 
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:

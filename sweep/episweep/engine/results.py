@@ -1,11 +1,11 @@
 """Labels a sweep's arrays, and records where they came from."""
 
+import json
 import logging
 import platform
 import sys
-import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cache
 from importlib import metadata
 from typing import Any
@@ -19,9 +19,10 @@ from episweep.design.design import RUN
 from episweep.engine.diagnosis import describe_failures
 from episweep.engine.identity import as_json, identity
 from episweep.engine.job import BASIS, METHOD, Arrays, Job
-from episweep.engine.outputs import Kind, flags, labels
+from episweep.engine.outputs import Kind, Output, flags, labels, read_outputs
 from episweep.engine.plan import Plan
-from episweep.errors import InputError, RunWarning
+from episweep.errors import InputError, RunWarning, warn
+from episweep.model.names import canonical
 from episweep.models import Model, model_from_text
 from episweep.reproduction.basis import describe_r0
 from episweep.version import __version__
@@ -124,12 +125,34 @@ def stored_model(attributes: Mapping[Any, Any]) -> Model:
     return model_from_text(checks.text(attributes.get("model"), "the result's attribute `model`"))
 
 
+def stored_output(attributes: Mapping[Any, Any], name: Hashable) -> Output | None:
+    """What a variable of a result is. None if the sweep did not compute it."""
+    if canonical(str(name)) not in map(canonical, json.loads(attributes.get("outputs", "[]"))):
+        return None
+    return read_outputs(stored_model(attributes), [str(name)])[0]
+
+
+def is_r0(result: xr.Dataset, name: Hashable) -> bool:
+    return (output := stored_output(result.attrs, name)) is not None and output.kind is Kind.R0
+
+
+def with_plain_times(result: xr.Dataset) -> xr.Dataset:
+    """With numbers again, where xarray has read a unit such as "days" as a duration or a date."""
+    coders = {"m": xr.coders.CFTimedeltaCoder(), "M": xr.coders.CFDatetimeCoder()}
+    plain = {
+        name: coders[values.dtype.kind].encode(values.to_base_variable()).astype(float)
+        for name, values in result.variables.items()
+        if values.dtype.kind in coders and "units" in values.encoding
+    }
+    return result.assign(plain) if plain else result
+
+
 def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
     for output in plan.of_kind(Kind.R0)[:1]:
         if Basis.START.name.lower() in result[output.name].attrs.get("basis", ""):
             _log.warning(result[output.name].attrs["comment"])
     if failures := describe_failures(plan, result):
-        warnings.warn(failures, RunWarning, stacklevel=3)
+        warn(failures, RunWarning)
     return result
 
 

@@ -7,13 +7,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import dask.system
 import dask.threaded
 
 from episweep import checks
 from episweep.engine.chunking import GRAIN, Chunker, stored_chunks
 from episweep.engine.job import Arrays, Job, part
 from episweep.engine.progress import progress
+from episweep.engine.resources import cpu_count
 from episweep.errors import under
 
 Keep = Callable[[range, Arrays], object]
@@ -82,5 +82,5 @@ class Threads(Workers):
 def read_threads(workers: int | None, chunk_size: int | None = None) -> Threads:
     """By default, as many as the CPU affinity and the cgroup quota allow."""
     with under("workers"):
-        count = dask.system.cpu_count() if workers is None else checks.whole(workers, "workers", least=1)
+        count = cpu_count() if workers is None else checks.whole(workers, "workers", least=1)
     return Threads(None if chunk_size is None else checks.whole(chunk_size, "chunk_size", least=1), count)

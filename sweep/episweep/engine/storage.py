@@ -1,5 +1,6 @@
 """Result files: written whole or not at all, and never over another study's."""
 
+import errno
 import os
 import re
 import secrets
@@ -10,7 +11,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import netCDF4
 import pandas as pd
 import xarray as xr
 
@@ -19,17 +19,19 @@ from episweep.engine.identity import difference
 from episweep.engine.plan import Plan
 from episweep.engine.results import FORMAT_VERSION, RUN_LABELS
 from episweep.errors import InputError
+from episweep.files.netcdf import LONGEST_NAME, open_lazily, read_attributes, stored_name, write_tree
 from episweep.version import __version__
 
-_ABANDONED = 600  # seconds since a scratch file from another machine was last written
+_ABANDONED = 600  # seconds since a scratch file from another machine or container was last written
 
 
 def open_result(path: Path, plan: Plan) -> xr.Dataset:
-    # Times are plain numbers, even where their unit is "days". xarray would read all the runs' numbers.
-    numbers = [RUN for _ in plan.design.along_run]
-    result = xr.open_dataset(
-        path, engine="netcdf4", decode_times=False, decode_timedelta=False, drop_variables=numbers
-    )
+    """With its names spelled as they were asked for."""
+    numbers = [RUN for _ in plan.design.along_run]  # xarray would read them all
+    result = stored = open_lazily(path, drop_variables=numbers)
+    if spelled := {stored_name(name): name for name in plan.names if stored_name(name) != name}:
+        result = stored.rename(spelled)
+        result.set_close(stored.close)
     for name in numbers:
         result.coords[name] = (name, pd.RangeIndex(result.sizes[name]), RUN_LABELS)
     return result
@@ -40,8 +42,8 @@ def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
     if not path.exists():
         return False
     attributes = {}
-    with suppress(OSError, ValueError), netCDF4.Dataset(path) as stored:
-        attributes = {name: stored.getncattr(name) for name in stored.ncattrs()}
+    with suppress(OSError, ValueError):
+        attributes = read_attributes(path)
     if attributes.get("format_version") != FORMAT_VERSION:
         raise InputError(f"{path} exists, and is no result that this version can read", remedy)
     if differs := difference(attributes, plan):
@@ -61,6 +63,16 @@ def describe_version(result: xr.Dataset, remedy: str) -> str:
     )
 
 
+def check_names(plan: Plan) -> None:
+    """Refuse names that a netCDF file cannot hold."""
+    seen: dict[str, str] = {}
+    for name in plan.names:
+        if len(name.encode()) > LONGEST_NAME:
+            raise InputError(f"the name {name[:40]}… is too long for netCDF", "shorten it")
+        if seen.setdefault(stored_name(name), name) != name:
+            raise InputError(f"{name!r} is asked for in two spellings that netCDF takes as one", "keep one")
+
+
 def check_writable(path: Path) -> None:
     """So that a mistyped path shows before the work, not after it."""
     if path.is_dir():
@@ -74,10 +86,10 @@ def check_writable(path: Path) -> None:
         raise InputError(f"cannot write in {path.parent}: {error.strerror}", "choose another place") from None
 
 
-def write_netcdf(data: xr.Dataset | xr.DataTree, path: Path) -> None:
+def write_netcdf(tree: xr.DataTree, path: Path) -> None:
     with replacing(path) as scratch:
         try:
-            data.to_netcdf(scratch, engine="netcdf4")
+            write_tree(tree, scratch)
         except RuntimeError as error:
             raise OSError(f"cannot write {path} ({error}); a disk or a quota may be full") from None
 
@@ -91,13 +103,39 @@ def replacing(path: Path, folder: Path | None = None, flush: bool = True) -> Ite
         if flush:
             with scratch.open("r+b") as file:
                 os.fsync(file.fileno())
-        scratch.replace(path)
+        _rename(scratch, path)
+        if flush:
+            flush_folder(path.parent)
     except OSError as error:
         if error.errno and error.filename is None:
             error.filename = str(path)
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def flush_folder(folder: Path) -> None:
+    """Make sure that a file's new name survives a power cut.
+
+    Windows and some file systems offer no way to.
+    """
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EINVAL, errno.ENOTSUP, errno.EBADF):
+            raise
+
+
+def _rename(scratch: Path, path: Path) -> None:
+    try:
+        scratch.replace(path)
+    except PermissionError as error:
+        cause = "cannot replace the file. If it is open, as an earlier result may be, close it and try again"
+        raise PermissionError(error.errno, cause, str(path)) from None
 
 
 def remove_abandoned(folder: Path) -> None:
@@ -117,4 +155,13 @@ def _scratch_name(path: Path) -> str:
 
 
 def _host() -> str:
-    return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+    """Equal for processes that can see each other's ids.
+
+    Containers can share a host's name, but not those.
+    """
+    marks = socket.gethostname()
+    with suppress(OSError):
+        marks += (
+            f"{Path('/proc/self/ns/pid').readlink()} {Path('/proc/sys/kernel/random/boot_id').read_text()}"
+        )
+    return f"{zlib.crc32(marks.encode()):08x}"

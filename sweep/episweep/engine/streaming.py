@@ -1,8 +1,7 @@
 """A sweep that goes to a file: chunk by chunk, and carrying on from whatever an earlier process finished."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from episweep.engine.budget import check_disk, result_bytes
@@ -11,16 +10,19 @@ from episweep.engine.chunking import Shard, disjoint, gaps, share
 from episweep.engine.job import Arrays, Job, part
 from episweep.engine.plan import Plan
 from episweep.engine.scheduling import Keep, Workers
-from episweep.engine.storage import holds_result, remove_abandoned, replacing
+from episweep.engine.storage import check_names, flush_folder, holds_result, remove_abandoned, replacing
 from episweep.engine.writer import Writer
 
 _log = logging.getLogger(__name__)
+
+_ATTEMPTS = 5
 
 
 class StoredSweep:
     """Making one changes no file. It is refused if another sweep's work is in its place."""
 
     def __init__(self, plan: Plan, path: Path, overwrite: bool, remedy: str) -> None:
+        check_names(plan)
         self.job, self.path, self._overwrite, self._remedy = Job(plan), path, overwrite, remedy
         self._chunks = Checkpoints(path, self.job)
         if not self.is_finished and not overwrite:
@@ -41,17 +43,18 @@ class StoredSweep:
         remove_abandoned(self._chunks.folder)
 
     def compute_share(self, shard: Shard, workers: Workers, label: str) -> None:
-        with self._working(label) as is_needed:
-            if is_needed:
-                self._compute(self.missing(shard), self._chunks.write, workers, label)
+        self._work(lambda: self._compute(self.missing(shard), self._chunks.write, workers, label), label)
 
     def complete(self, workers: Workers, label: str) -> None:
-        with self._working(label) as is_needed:
-            if is_needed:
-                with replacing(self.path, self._chunks.folder) as scratch:
-                    with Writer(scratch, self.job) as writer:
-                        self._fill(writer, workers, label)
-                    _ = self.is_finished  # refuses what a different sweep has put there meanwhile
+        def gather() -> None:
+            with replacing(self.path, self._chunks.folder) as scratch:
+                with Writer(scratch, self.job) as writer:
+                    self._fill(writer, workers, label)
+                _ = self.is_finished  # refuses what a different sweep has put there meanwhile
+
+        self._work(gather, label)
+        if self._chunks.folder.exists():
+            flush_folder(self.path.parent)  # Another job may have renamed the result only just now.
         self._chunks.remove()
 
     def _fill(self, writer: Writer, workers: Workers, label: str) -> None:
@@ -79,21 +82,26 @@ class StoredSweep:
         if spans:
             workers.stream(self.job, spans, keep, label)
 
-    @contextmanager
-    def _working(self, label: str) -> Iterator[bool]:
-        """Whether there is anything to do."""
+    def _work(self, do: Callable[[], None], label: str) -> None:
+        """Do it in the folder of chunks, which another job may clear away at any moment."""
         if self.is_finished:
             _log.info("%s: already computed", label)
-            yield False
             return
         if self.missing():
             self.job.check_r0()
-        try:
-            self._chunks.open(self._overwrite, self._remedy)
-            yield True
-        except FileNotFoundError:  # Another job on this folder has finished, and cleared the chunks away.
-            if not holds_result(self.path, self.job.plan, self._remedy):
-                raise
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                self._chunks.open(self._overwrite, self._remedy)
+                do()
+                return
+            except (FileNotFoundError, FileExistsError, PermissionError) as error:
+                # netCDF reports a missing folder as a lack of permission.
+                if isinstance(error, PermissionError) and self._chunks.folder.exists():
+                    raise
+                if self.is_finished:
+                    return
+                if not attempts_left:
+                    raise
 
 
 def disk_needed(sweeps: Sequence[StoredSweep], is_shared_out: bool = False) -> int:

@@ -3,7 +3,6 @@
 import errno
 import math
 import shutil
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,15 +17,16 @@ from episweep.engine.budget import size_text
 from episweep.engine.job import Arrays, Job
 from episweep.engine.outputs import Kind
 from episweep.engine.results import Counts, blank_dataset, count_runs, method_attributes, r0_attributes
+from episweep.files.netcdf import LOCK, stored_name
 
 _AT_ONCE = 2**16  # runs, of the coordinates
 
 
 class Writer:
-    """Any thread may write, but HDF5 is entered by one at a time."""
+    """Any thread may write."""
 
     def __init__(self, path: Path, job: Job) -> None:
-        self._path, self._plan, self._lock = path, job.plan, threading.Lock()
+        self._path, self._plan = path, job.plan
         self._blank, self._counts = blank_dataset(job), Counts()
 
     def __enter__(self) -> Self:
@@ -34,9 +34,10 @@ class Writer:
             self._file = netCDF4.Dataset(self._path, "w")
             self._file.set_fill_off()
             for dimension, size in self._blank.sizes.items():
-                self._file.createDimension(str(dimension), size)
-            for name in self._blank.variables:
-                self._define(str(name), self._blank[name])
+                self._file.createDimension(stored_name(str(dimension)), size)
+            self._variables = {
+                name: self._define(str(name), self._blank[name]) for name in self._blank.variables
+            }
         return self
 
     def write(self, span: range, arrays: Arrays) -> None:
@@ -44,7 +45,7 @@ class Writer:
         with self._writing():
             self._counts += counts
             for name in map(str, self._blank.data_vars):
-                variable, values = self._file[name], arrays[name]
+                variable, values = self._variables[name], arrays[name]
                 if (fill := self._blank[name].encoding.get("_FillValue")) is not None:
                     values = np.nan_to_num(values, nan=fill).astype(variable.dtype)
                 for place, shape, runs in _boxes(span, self._plan.design.shape):
@@ -55,26 +56,31 @@ class Writer:
             if error is None:
                 self._finish()
         finally:
-            with self._lock, suppress(RuntimeError):  # What went wrong first is what matters.
+            with LOCK, suppress(RuntimeError):  # What went wrong first is what matters.
                 self._file.close()
 
-    def _define(self, name: str, values: xr.DataArray) -> None:
+    def _define(self, name: str, values: xr.DataArray) -> Any:
         attributes = values.attrs
         if values.dtype.kind in "OU":  # as characters: see `AS_CHARACTERS`
             text = np.array([label.encode() for label in values.to_numpy()], bytes)
-            self._file.createDimension(width := f"{name}_characters", text.itemsize)
+            width = f"{name}_characters"
+            while width in self._blank.variables:
+                width += "_"
+            self._file.createDimension(width, text.itemsize)
             values = xr.DataArray(text.view("S1").reshape(len(text), -1), dims=(*values.dims, width))
             attributes = attributes | {"_Encoding": "utf-8"}
         kind, fill = values.encoding.get("dtype", values.dtype), values.encoding.get("_FillValue", False)
-        variable = self._file.createVariable(name, kind, list(map(str, values.dims)), fill_value=fill)
+        dimensions = [stored_name(str(dimension)) for dimension in values.dims]
+        variable = self._file.createVariable(stored_name(name), kind, dimensions, fill_value=fill)
         variable.set_auto_maskandscale(False)
         variable.set_auto_chartostring(False)
         variable.setncatts(attributes)
         if name in self._blank.data_vars:
             if labels := [str(label) for label in values.coords if label not in values.dims]:
-                variable.setncattr("coordinates", " ".join(labels))
+                variable.setncattr("coordinates", stored_name(" ".join(labels)))
         elif not self._is_generated(name):
             variable[:] = values.to_numpy()
+        return variable
 
     def _is_generated(self, name: str) -> bool:
         return any(name in (RUN, *axis.names) for axis in self._plan.design.along_run)
@@ -85,16 +91,16 @@ class Writer:
                 for start in range(0, axis.size, _AT_ONCE):
                     place = slice(start, min(start + _AT_ONCE, axis.size))
                     for name, values in (axis.values(place) | {RUN: np.r_[place]}).items():
-                        self._file[name][place] = values
+                        self._variables[name][place] = values
             self._file.setncatts(self._blank.attrs | method_attributes(self._plan, self._counts))
             for output in self._plan.of_kind(Kind.R0):
-                self._file[output.name].setncatts(r0_attributes(self._plan, self._counts))
+                self._variables[output.name].setncatts(r0_attributes(self._plan, self._counts))
             self._file.close()
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
         """HDF5 does not pass on why a write failed."""
-        with self._lock:
+        with LOCK:
             try:
                 yield
             except RuntimeError as error:

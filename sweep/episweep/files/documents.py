@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from episweep import limits
-from episweep.errors import Excerpt, InputError
+from episweep.errors import Excerpt, InputError, warn
 from episweep.files.mending import check_lists, mended, remedy
-from episweep.files.text import decode, read_bytes
+from episweep.files.text import FENCES, code_fence, decode, read_bytes
 
 
 @dataclass(frozen=True)
@@ -55,9 +54,7 @@ class Document:
 def read_document(path: Path) -> Document:
     found = decode(read_bytes(path, limits.DOCUMENT_BYTES), path)
     if found.guess:
-        warnings.warn(
-            f"{path} is read as {found.guess}; if its letters look wrong, save it as UTF-8", stacklevel=3
-        )
+        warn(f"{path} is read as {found.guess}; if its letters look wrong, save it as UTF-8")
     try:
         text, content = found.content, parse_toml(found.content)
     except ValueError:
@@ -94,6 +91,8 @@ def _syntax_error(path: Path, text: str, message: str) -> InputError:
     line = text.split("\n")[number]
     excerpt = Excerpt(line, number, column, column + 1)
     error = InputError(f"not valid TOML: {found[1]}", remedy(line, column, found[1]), excerpt=excerpt)
+    if line.lstrip().startswith(FENCES):
+        error = code_fence()
     error.place = f"{path}, line {number + 1}"
     return error
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from episweep.errors import InputError, listing
 from episweep.files.numbers import MISSING, is_number
-from episweep.files.sheets import Row, Sheet, at_row
+from episweep.files.sheets import Row, Sheet, at_row, check_calculated
 
 _SAMPLE = 1000  # rows
 
@@ -49,6 +49,8 @@ def find_layout(sheets: list[Sheet], path: Path) -> Layout:
     if faults and (best is None or len(best.names) == 1 or best.agreement < 0.5):
         raise faults[0]
     if best is None:
+        for row in (row for sheet in sheets if sheet.name for row in islice(sheet.rows(), _SAMPLE)):
+            check_calculated(row, path)
         raise InputError(
             f"{path} has no row of names above rows of numbers",
             "give each parameter a column, with its name on top",

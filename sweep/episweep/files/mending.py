@@ -3,6 +3,7 @@
 import re
 
 from episweep.errors import Excerpt, InputError
+from episweep.files.numbers import FULL_WIDTH
 
 _OPENING, _CLOSING = "“”„‟″", "“”″"
 _PIECES = re.compile(
@@ -16,7 +17,7 @@ _PIECES = re.compile(
     re.VERBOSE,
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060"))
-_PLAIN = str.maketrans(dict.fromkeys("−–‒‐‑", "-") | dict.fromkeys("\u2028\u2029\x85", "\n") | {"＝": "="})
+_PLAIN = FULL_WIDTH | str.maketrans(dict.fromkeys("−–‒‐‑", "-") | dict.fromkeys("\u2028\u2029\x85", "\n"))
 _DECIMALS = re.compile(r"\[\s*(?=[^\]]*\b0,\d)-?\d+,\d+(?:[,;] +-?\d+,\d+)+\s*\]")
 
 
@@ -30,7 +31,8 @@ def mended(text: str) -> str:
             return f'"{words}"'
         if piece["other"]:
             return " " if (plain := piece[0].translate(_PLAIN)).isspace() and plain != "\n" else plain
-        return f'"{piece[0]}"' if piece["assigns"] is not None and not piece[0].isascii() else piece[0]
+        word = piece["key"].translate(FULL_WIDTH) if piece["key"] else piece[0]
+        return f'"{word}"' if piece["assigns"] is not None and not word.isascii() else word
 
     return _PIECES.sub(mend, re.sub("[\v\f]", " ", text).translate(_INVISIBLE))
 

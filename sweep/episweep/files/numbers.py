@@ -12,6 +12,11 @@ from episweep_system.arrays import Floats
 MISSING = frozenset({"", "na", "n/a", "nan", "null", "none", "-", ".", "#n/a", "<na>"})
 """How programs write that there is no value, in lower case."""
 
+UNCALCULATED = "\0"
+"""Stands before the place of a workbook's formula that has no value. No text file has this character."""
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+"""Chinese and Japanese keyboards type these forms of the ASCII characters."""
+
 _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d+)?"
 _NUMBER = (
     r"[-+]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
@@ -19,13 +24,31 @@ _NUMBER = (
     + ")"
 )
 _DOUBTFUL = r"[-+]?[1-9]\d{0,2}%s\d{3}$"  # 1,234 may be a thousand or little more than one
-_PLAIN = str.maketrans(dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009", " ") | {"’": "'"})
+_PLAIN = FULL_WIDTH | str.maketrans(
+    dict.fromkeys("−–", "-") | dict.fromkeys("\u00a0\u202f\u2009", " ") | {"’": "'"}
+)
+_SPREADSHEET_ERROR = re.compile(r"#(?:[¡¿]?[^\W\d_a-z][^\sa-z,;]*[!?]|N/[AD]\b|NV\b|GETTING_DATA)")
 _ONE = re.compile(_NUMBER, re.ASCII)
 _FLAGS = re.MULTILINE | re.ASCII
 
 
 def is_number(cell: str) -> bool:
-    return _ONE.fullmatch(cell if cell.isascii() else cell.translate(_PLAIN)) is not None
+    """Whether the cell holds a number, or a formula that should have given one."""
+    plain = cell if cell.isascii() else cell.translate(_PLAIN)
+    return _ONE.fullmatch(plain) is not None or cell.startswith(UNCALCULATED)
+
+
+def is_spreadsheet_error(text: str) -> bool:
+    """Whether it starts with an error such as #DIV/0! or #WERT!, and not with a comment."""
+    return _SPREADSHEET_ERROR.match(text) is not None
+
+
+def uncalculated(cell: str) -> InputError:
+    return InputError(
+        f"the formula in cell {cell.removeprefix(UNCALCULATED)} was never calculated",
+        "open the workbook in Excel or LibreOffice, recalculate it and save it; or write values, "
+        "not formulas",
+    )
 
 
 def as_cell(number: float) -> str:
@@ -62,6 +85,8 @@ class Notation:
 
         def refuse(position: int, cause: str, remedy: str) -> InputError:
             error = InputError(cause.format(repr(cells[position][:40])), remedy)
+            if cells[position].startswith(UNCALCULATED):
+                error = uncalculated(cells[position])
             error.place = place(position)
             return error
 
@@ -71,6 +96,8 @@ class Notation:
             if cell.lower() in MISSING:
                 cause = "the cell is empty" if not cell else "{} marks a missing value"
                 raise refuse(position, cause, "fill it in, or delete its row")
+            if is_spreadsheet_error(cell):
+                raise refuse(position, "{} is a spreadsheet's error, not a number", "correct its formula")
             remedy = "write a share as a fraction of 1" if "%" in cell else "write it like 0.25 or 2.5e-3"
             raise refuse(position, "{} is not a number", remedy)
         for mark, other in ((".", ","), (",", ".")):

@@ -1,27 +1,23 @@
 """The rows of cells in a text file or a workbook, before anything is known of what they mean."""
 
 import csv
-import io
 import re
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from episweep import limits
-from episweep.errors import InputError, suggest
-from episweep.files.numbers import as_cell
-from episweep.files.text import Text, decode
+from episweep.errors import InputError, listing, suggest
+from episweep.files.numbers import UNCALCULATED, is_spreadsheet_error, uncalculated
+from episweep.files.text import FENCES, Text, code_fence, decode
+from episweep.files.workbooks import Worksheet, read_workbook
 
 DELIMITERS = ("\t", ";", "|", ",", " ")
 """In the order in which they are tried. The last is any run of white space."""
 
-# Excel's errors, such as #N/A, start like comments.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)+|%|//)")
+_COMMENT = re.compile(r"\s*(#|%|//)")
 _END = "\x01 the end of the text"
 _WORD = re.compile(r'"((?:[^"\\]|""|\\.)*)"(?!\S)|(\S+)')
 
@@ -44,14 +40,13 @@ class Sheet:
     name: str = ""
     delimiter: str = ""
     text: Text = field(default_factory=Text)
+    remarks: list[str] = field(default_factory=list)
+    """What the user should know of the rows that have been read."""
 
 
 def read_sheets(data: bytes, path: Path, encoding: str | None = None, name: str | None = None) -> list[Sheet]:
     if data.startswith(b"PK\3\4"):
-        sheets = _worksheets(data, path)
-        if name is not None and name not in (names := [sheet.name for sheet in sheets]):
-            raise InputError(f"{path} has no sheet {name!r}", suggest(name, names))
-        return [sheet for sheet in sheets if name in (None, sheet.name)]
+        return _choose_sheets(read_workbook(data, path), path, name)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or a protected workbook", "save it as plain .xlsx, or as CSV")
     if name is not None:
@@ -68,7 +63,7 @@ def at_row(error: InputError, path: Path, row: int) -> InputError:
 def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     lines = enumerate((found[0] for found in re.finditer(r".*\n|.+", text)), start=1)
     for number, line in lines:
-        mark = found[0] if (found := _COMMENT.match(line)) else ""
+        mark = _comment_mark(line)
         line = line[len(mark) :]
         if delimiter == " ":
             cells = [bare or re.sub(r'["\\]"', '"', quoted) for quoted, bare in _WORD.findall(line)]
@@ -86,34 +81,38 @@ def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
             yield Row(number, cells, mark.strip())
 
 
-def _worksheets(data: bytes, path: Path) -> list[Sheet]:
-    import openpyxl
-
-    def unreadable(error: Exception) -> InputError:
-        return InputError(f"cannot read {path} as a workbook ({error})", "save it as .xlsx, or as CSV")
-
-    def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # Some programs write them wrongly.
-        try:
-            for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-                if cells := _trimmed(list(map(_written, values))):
-                    mark = found[0] if (found := _COMMENT.match(cells[0])) else ""
-                    yield Row(number, [cells[0][len(mark) :].strip(), *cells[1:]], mark)
-        except Exception as error:  # Damage can surface as almost anything.
-            raise unreadable(error) from None
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings(action="ignore"):
-            if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {limits.TABLE_BYTES / 1e6:g} MB")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:
-        raise unreadable(error) from None
-    return [Sheet(partial(rows, sheet), sheet.title) for sheet in book.worksheets]
+def _choose_sheets(sheets: list[Worksheet], path: Path, name: str | None) -> list[Sheet]:
+    """A hidden sheet is read only when it is named."""
+    if name is not None and name not in (names := [sheet.name for sheet in sheets]):
+        raise InputError(f"{path} has no sheet {name!r}", suggest(name, names))
+    chosen = [sheet for sheet in sheets if sheet.name == name or (name is None and not sheet.is_hidden)]
+    hidden = listing(repr(sheet.name) for sheet in sheets if sheet.is_hidden)
+    if hidden and name is None and not any(any(_worksheet_rows(sheet)) for sheet in chosen):
+        raise InputError(f"{path} has cells only in hidden sheets: {hidden}", "unhide one, or name it")
+    return [Sheet(partial(_worksheet_rows, sheet), sheet.name, remarks=sheet.remarks) for sheet in chosen]
 
 
-def _written(value: Any) -> str:
-    return "" if value is None else as_cell(value) if isinstance(value, float) else str(value)
+def _worksheet_rows(sheet: Worksheet) -> Iterator[Row]:
+    for number, values in enumerate(sheet.rows(), start=1):
+        if cells := _trimmed(values):
+            mark = _comment_mark(cells[0])
+            yield Row(number, [cells[0][len(mark) :].strip(), *cells[1:]], mark)
+
+
+def _comment_mark(text: str) -> str:
+    found = _COMMENT.match(text)
+    return found[0] if found and not is_spreadsheet_error(text.lstrip()) else ""
+
+
+def check_calculated(row: Row, path: Path) -> None:
+    for cell in row.cells:
+        if cell.startswith(UNCALCULATED):
+            raise at_row(uncalculated(cell), path, row.number)
+
+
+def check_not_a_fence(row: Row, path: Path) -> None:
+    if row.cells[0].startswith(FENCES):
+        raise at_row(code_fence(), path, row.number)
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -14,10 +14,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from episweep import limits
-from episweep.errors import InputError, listing
+from episweep.errors import InputError, listing, warn
 from episweep.files.layout import Layout, find_layout
-from episweep.files.numbers import Notation, as_cell, is_number
-from episweep.files.sheets import Row, at_row, read_sheets
+from episweep.files.netcdf import read_netcdf_table
+from episweep.files.numbers import UNCALCULATED, Notation, as_cell, is_number
+from episweep.files.sheets import Row, Sheet, at_row, check_calculated, check_not_a_fence, read_sheets
 from episweep.files.text import Text, read_bytes
 from episweep_system.arrays import Floats
 
@@ -58,6 +59,9 @@ class Table:
         cells = self.columns[name]
         if not isinstance(cells, list):
             return cells
+        if any(cell.startswith(UNCALCULATED) for cell in cells):
+            warn(f"{self.source}: the label {name!r} is left empty where its formula was never calculated")
+            return np.array(["" if cell.startswith(UNCALCULATED) else cell for cell in cells], object)
         if all(cell.lstrip("-").isdecimal() for cell in cells):
             if all(len(cell) < 19 and is_number(cell) and str(int(cell)) == cell for cell in cells):
                 return np.array(cells, np.int64)
@@ -83,7 +87,8 @@ class Table:
 def read_table(path: Path, sheet: str | None, decimal: str | None, encoding: str | None) -> Table:
     data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")):
-        return _from_netcdf(path)
+        frame, others = read_netcdf_table(path)
+        return from_frame(frame, str(path), others)
     return _from_rows(find_layout(read_sheets(data, path, encoding, sheet), path), path, decimal)
 
 
@@ -107,6 +112,7 @@ def _cells(column: pd.Series) -> Cells:
 
 def _from_rows(layout: Layout, path: Path, decimal: str | None) -> Table:
     names, sheet = [name.strip("'") for name in layout.names], layout.sheet
+    check_calculated(layout.header._replace(cells=layout.names), path)
     width, (body, remarks) = len(names), _body(layout, path)
     for number, cells, _ in body:
         # Between spaces an empty cell leaves no trace, so the others could belong to any column.
@@ -136,6 +142,7 @@ def _body(layout: Layout, path: Path) -> tuple[list[Row], list[str]]:
     for row in sheet.rows():
         if row.number <= layout.header.number:
             continue
+        check_not_a_fence(row, path)
         if len(row.cells) > width and row.cells[width].startswith("#"):
             del row.cells[width:]
         if not row.mark:
@@ -149,6 +156,7 @@ def _body(layout: Layout, path: Path) -> tuple[list[Row], list[str]]:
     if not body:
         raise at_row(InputError("no rows follow the header", "add some"), path, layout.header.number)
     remarks = [f"rows {listing((str(r.number) for r in skipped), 5)} are taken as comments"] * bool(skipped)
+    remarks += sheet.remarks
     if "# Adaptation terminated" in sheet.text.content.split("\n", body[0].number)[-1]:
         remarks.append("its first rows are Stan's warm-up, and are run too")
     if width > 1 and len(body) > 1 and body[-1].number > body[-2].number + 1 and _is_footnote(body[-1]):
@@ -156,33 +164,22 @@ def _body(layout: Layout, path: Path) -> tuple[list[Row], list[str]]:
     if len(body) > 2 and (word := next(filter(_SUMMARY.fullmatch, body[-1].cells), None)):
         cause = f"{word!r} looks like a summary of the rows above, and not like a run"
         raise at_row(InputError(cause, "delete the row, or call it something else"), path, body[-1].number)
+    if empty := _rows_of_empty_cells(sheet, body, skipped):
+        remarks.append(f"rows {listing(map(str, empty), 5)} have only empty cells, and are passed over")
     return body, remarks
+
+
+def _rows_of_empty_cells(sheet: Sheet, body: list[Row], skipped: list[Row]) -> list[int]:
+    """Between the runs, such a row may be a run whose values are all missing, as pandas writes one."""
+    if body[-1].number - body[0].number < len(body) + len(skipped):
+        return []
+    gaps = sorted(set(range(body[0].number, body[-1].number)) - {row.number for row in sheet.rows()})
+    lines = sheet.text.content.split("\n")
+    return [n for n in gaps if sheet.name or re.fullmatch(r'[ "]*([,;|\t][ "]*)+', lines[n - 1])]
 
 
 def _is_footnote(row: Row) -> bool:
     return len(row.cells) == 1 and " " in row.cells[0] and row.cells[0][0].isalpha()
-
-
-def _from_netcdf(path: Path) -> Table:
-    """The rows lie along the dimensions that most variables have, such as a posterior's chain and draw."""
-    import xarray as xr
-
-    try:
-        tree = xr.open_datatree(path.absolute(), engine="netcdf4", decode_times=False, decode_timedelta=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path} as netCDF ({error})", "write it again") from None
-    with tree:
-        data = (tree["posterior"] if "posterior" in tree.children else tree).to_dataset()
-        shapes = Counter(frozenset(v.dims) for v in (data.data_vars or data.coords).values() if v.dims)
-        if not shapes:
-            raise InputError(f"{path} has no variable along a dimension", "give one for each parameter")
-        along = max(shapes, key=lambda dimensions: (shapes[dimensions], -len(dimensions)))
-        sizes = {name: size for name, size in data.sizes.items() if name in along}
-        kept = {name: v for name, v in data.variables.items() if set(v.dims) <= along}
-        if math.prod(sizes.values()) * len(kept) > limits.TABLE_CELLS:
-            raise InputError(f"{path} has too many cells", f"the limit is {limits.TABLE_CELLS:,}")
-        frame = pd.DataFrame({name: v.set_dims(sizes).to_numpy().ravel() for name, v in kept.items()})
-        return from_frame(frame, str(path), [str(name) for name in data.variables if name not in kept])
 
 
 def _distinct(names: list[str], place: str) -> list[str]:

@@ -18,6 +18,9 @@ _MARKS = {
 _WESTERN, _GREEK, _CENTRAL = "cp1252", "cp1253", "cp1250"
 _OTHER_SCRIPTS = ["cp1251", _GREEK, "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 
+FENCES = ("```", "~~~")
+"""Markdown puts these around code, so they come along with text that is copied from a page or a chat."""
+
 
 @dataclass(frozen=True)
 class Text:
@@ -32,6 +35,10 @@ class Text:
             return [word]
         data = word.encode(self.guess, "replace")
         return [word, *(data.decode(page, "replace") for page in ("utf-8", _WESTERN, *_OTHER_SCRIPTS))]
+
+
+def code_fence() -> InputError:
+    return InputError("this line is a Markdown code fence (three backticks), not data", "delete it")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

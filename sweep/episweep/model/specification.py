@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any, Self
@@ -10,12 +11,14 @@ import sympy as sp
 import tomli_w
 
 from episweep import checks, limits
-from episweep.errors import InputError, listing, under
+from episweep.errors import InputError, listing, under, warn
+from episweep.model.ambiguities import ambiguities
 from episweep.model.equations import read_equations
 from episweep.model.expressions import parse_text
 from episweep.model.inputs import Input, Inputs, read_input
 from episweep.model.latex import aligned
 from episweep.model.names import canonical, nearest, symbol
+from episweep.model.tokens import tokenise
 from episweep.model.waits import check_waits
 from episweep_system.delays.steady_state import steady_state_system
 from episweep_system.delays.terms import delayed_terms
@@ -73,6 +76,8 @@ class Specification:
             for key, table in (("new_infections", new_infections), ("disease_free", disease_free))
             if len(table)
         }
+        texts = [equations, *(text for table in self._written.values() for text in table.values())]
+        self._warn_of_ambiguities([*texts, *(entry.value for entry in self.inputs.values())])
         self._frozen = True
 
     @property
@@ -156,6 +161,13 @@ class Specification:
     def _repr_latex_(self) -> str:
         """What Jupyter shows."""
         return f"$$\\begin{{aligned}}\n{aligned(self.as_typed, self.states)}\n\\end{{aligned}}$$"
+
+    def _warn_of_ambiguities(self, texts: Iterable[object]) -> None:
+        names = self._parsed.scope
+        if any(re.fullmatch(r"[eE]\d+|pi|π", name) for name in names):
+            tokens = [token for text in texts if isinstance(text, str) for token in tokenise(text)]
+            for text in dict.fromkeys(ambiguities(tokens, names, self.parameters)):
+                warn(text)
 
     def _read_inputs(self, parameters: Mapping[str, Input], initial: Mapping[str, Any]) -> Inputs:
         inputs = dict(parameters)

@@ -8,6 +8,7 @@ from typing import Literal
 
 from episweep import limits
 from episweep.errors import Excerpt, InputError
+from episweep.files.numbers import FULL_WIDTH
 from episweep.model.names import canonical
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -20,15 +21,11 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # One character for one, so that columns stay put.
-_LOOK_ALIKES = str.maketrans(
+_LOOK_ALIKES = FULL_WIDTH | str.maketrans(
     {
         alike: plain
         for plain, alikes in {
-            "-": "−–—‐‑‒―－⎯",
-            "+": "＋",
-            "=": "＝",
-            "(": "（",
-            ")": "）",
+            "-": "−–—‐‑‒―⎯",
             "*": "·⋅∙×∗•⋆\u2062",
             "/": "÷∕⁄",
             "'": "′’‘ʹ´",

@@ -2,12 +2,15 @@
 
 import re
 import textwrap
+import threading
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 
 SIZE = (6.4, 4.2)
@@ -15,11 +18,14 @@ SIZE = (6.4, 4.2)
 BLUE, ORANGE, RED, SKY, YELLOW, PURPLE = "#0072B2", "#E69F00", "#D55E00", "#56B4E9", "#F0E442", "#CC79A7"
 COLOURS = (BLUE, ORANGE, RED, "#009E73", PURPLE, SKY, "black")
 
+_pyplot = threading.Lock()  # It numbers its figures, and is not safe in threads.
+
 
 def new_axes() -> Axes:
     from matplotlib import pyplot  # picks a window system, which a batch job has no use for
 
-    return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+    with _pyplot:
+        return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
 
 
 def fit_scale(ax: Axes, side: str, values: xr.DataArray, dimension: Hashable) -> None:
@@ -71,4 +77,14 @@ def label(ax: Axes, x: str, y: str, title: str) -> Axes:
     ax.set_ylabel(textwrap.fill(y, 48), parse_math=False)
     ax.set_title(textwrap.fill(title, 70), parse_math=False, loc="left", fontsize="medium")
     ax.spines[["top", "right"]].set_visible(False)
+    return without_tex(ax)
+
+
+def without_tex(ax: Axes) -> Axes:
+    """Whatever `text.usetex` says: LaTeX may not be installed, and would take a model's text for commands."""
+    if rcParams["text.usetex"]:
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_major_ticks(1), axis.get_minor_ticks(1)  # Later ticks copy the first.
+        for text in ax.findobj(Text):
+            text.set_usetex(False)
     return ax

@@ -1,6 +1,5 @@
 """Draws where a model settles: bifurcation diagrams, regime maps and phase portraits."""
 
-import warnings
 from functools import reduce
 from itertools import groupby
 from operator import add
@@ -18,9 +17,9 @@ from episweep import checks
 from episweep.analysis.equilibria import equilibria
 from episweep.design.design import RUN
 from episweep.design.tabled import table
-from episweep.engine.outputs import Kind
+from episweep.engine.results import is_r0
 from episweep.engine.sweeping import sweep
-from episweep.errors import InputError, RunWarning
+from episweep.errors import InputError, noting
 from episweep.models import Model
 from episweep.report.axes import BLUE, PURPLE, RED, SKY, YELLOW, fit_plane, label, legend, new_axes
 from episweep.report.views import axis_label, check_result, code_names, model_of, plane, settings, short_name
@@ -90,7 +89,7 @@ def regime_map(
     if regime.isnull().any():
         handles.append(Patch(color=_UNSOLVED, label="not solved"))
     for output in result.data_vars:
-        if result[output].attrs.get("long_name") == Kind.R0.long_name:
+        if is_r0(result, output):
             r0 = plane(result, str(output), x, y)
             if r0.min() < 1 < r0.max() and min(r0.shape) > 1:
                 ax.contour(r0[x], r0[y], r0, [1], colors="black", linewidths=1.2)
@@ -123,8 +122,7 @@ def phase_portrait(
         times = span * np.linspace(0, 1, 6000) ** 3
     ((_, _, case),) = epidemic_of(model).cases(Runs.of(model).points)
     members = [state.name for scaling in case.changing for state in scaling.members]
-    with warnings.catch_warnings():  # A start of our own choosing may well fail.
-        warnings.simplefilter("ignore", RunWarning)
+    with noting():  # A start of our own choosing may well fail.
         paths = sweep(model, table(_starts(model, found, x, y)), [x, y, *members], times)
     for scaling in case.changing:  # The equilibria are those of the fractions, at the initial size.
         size = reduce(add, (paths[state.name] for state in scaling.members))

@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle, product
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,17 +10,27 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from episweep import checks
+from episweep.analysis.statistics import describe
 from episweep.design.design import RUN
-from episweep.engine.outputs import Kind
-from episweep.engine.slabs import rows
+from episweep.engine.results import is_r0
+from episweep.engine.slabs import Columns
 from episweep.errors import InputError
-from episweep.report.axes import BLUE, COLOURS, SKY, fit_plane, fit_scale, label, legend, new_axes
+from episweep.report.axes import (
+    BLUE,
+    COLOURS,
+    SKY,
+    fit_plane,
+    fit_scale,
+    label,
+    legend,
+    new_axes,
+    without_tex,
+)
 from episweep.report.views import (
     axis_label,
     check_result,
     code_names,
     dimensions_of,
-    finite,
     held,
     plane,
     settings,
@@ -105,13 +114,15 @@ def heatmap(
     values = plane(result, output, x, y)
     ax, (y, x) = ax or new_axes(), map(str, values.dims)
     colours = colormaps["viridis"].with_extremes(bad="0.8")
-    low, high = _range(finite(values))
+    known = values.to_numpy()[np.isfinite(values.to_numpy())]
+    low, high = _range(known.min(), known.max()) if known.size else _range(0, 0)
     mesh = ax.pcolormesh(
         values[x], values[y], values, cmap=colours, vmin=low, vmax=high, shading="nearest", rasterized=True
     )
     bar = ax.figure.colorbar(mesh, ax=ax)
     bar.set_label(textwrap.fill(axis_label(values), 48), parse_math=False)
-    if values.attrs.get("long_name") == Kind.R0.long_name and low < 1 < high and min(values.shape) > 1:
+    without_tex(bar.ax)
+    if is_r0(result, output) and low < 1 < high and min(values.shape) > 1:
         bar.add_lines(ax.contour(values[x], values[y], values, [1], colors="white", linewidths=1.2))
     fit_plane(ax, values)
     return label(ax, axis_label(values[x]), axis_label(values[y]), settings(values))
@@ -122,45 +133,37 @@ def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
     if RUN not in dimensions_of(result, output):
         raise InputError("a histogram needs a sample or a table", "for a grid, use `response`")
     values, ax = held(result, output, [RUN]), ax or new_axes()
-    known = finite(values)
-    bins = int(np.clip(np.sqrt(len(known)), 5, 60))
-    counts, edges = np.histogram(known, bins, _range(known))
+    (known,) = describe(columns := Columns(values.variable), [0.5, 0.05, 0.95])
+    bins = int(np.clip(np.sqrt(known.count), 5, 60))
+    span = _range(known.low, known.high) if known.count else _range(0, 0)
+    counts = sum(np.histogram(piece, bins, span)[0] for piece in columns.pieces())
+    edges = np.linspace(*span, bins + 1)
     ax.hist(edges[:-1], edges.tolist(), weights=100 * counts / values.size, color=SKY)
-    if len(known):
-        for value, style, name in zip(
-            np.quantile(known, [0.5, 0.05, 0.95], overwrite_input=True),
-            "-::",
-            ("median", "5% and 95%", None),
-            strict=True,
-        ):
+    remarks = [settings(values)]
+    if known.count:
+        for value, style, name in zip(known.quantiles, "-::", ("median", "5% and 95%", None), strict=True):
             ax.axvline(value, color="black", ls=style, lw=1, label=name)
-    remarks = [
-        settings(values),
-        f"{values.size - len(known):,} runs have no value" * (len(known) < values.size),
-    ]
-    if values.attrs.get("long_name") == Kind.R0.long_name and len(known):
-        remarks.append(f"P(R₀ > 1) = {np.mean(known > 1):.3f}")
+    if known.count < values.size:
+        remarks.append(f"{values.size - known.count:,} runs have no value")
+    if is_r0(result, output) and known.count:
+        remarks.append(f"P(R₀ > 1) = {known.above_1:.3f}")
     legend(ax)
     return label(ax, axis_label(values), "% of runs", "; ".join(filter(None, remarks)))
 
 
 def _bands(values: xr.DataArray, along: str, ax: Axes) -> None:
-    quantiles, failed = [], np.zeros(values.sizes[RUN], bool)
-    for row in rows(values.variable, RUN):
-        failed |= (missing := np.isnan(row))
-        quantiles.append(
-            np.full(5, np.nan) if missing.all() else np.quantile(row[~missing], _BANDS, overwrite_input=True)
-        )
+    columns = list(describe(Columns(values.variable), _BANDS))
+    quantiles = [column.quantiles for column in columns]
+    failed = values.sizes[RUN] - min(column.count for column in columns)
     order = values[along].to_numpy().argsort()
     x, levels = values[along].to_numpy()[order], np.transpose(quantiles)[:, order]
     ax.plot(x, levels[2], color=BLUE, label="median")
     for low, high, opacity, name in ((1, 3, 0.35, "50% of runs"), (0, 4, 0.15, "90% of runs")):
         ax.fill_between(x, levels[low], levels[high], color=BLUE, alpha=opacity, lw=0, label=name)
-    legend(ax, f"without {failed.sum():,}\nthat failed" if failed.any() else None)
+    legend(ax, f"without {failed:,}\nthat failed" if failed else None)
 
 
-def _range(known: Any) -> tuple[float, float]:
+def _range(low: float, high: float) -> tuple[float, float]:
     """Widened if there is only rounding to see."""
-    low, high = (known.min(), known.max()) if known.size else (0.0, 0.0)
     margin = (0.05 * abs(high) or 1.0) * (high - low <= 1e-11 * abs(high))
     return low - margin, high + margin

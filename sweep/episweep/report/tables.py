@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from episweep.analysis.sensitivity.methods import METHODS
+from episweep.analysis.statistics import describe
 from episweep.design.design import RUN
-from episweep.engine.slabs import count_codes
-from episweep.report.views import code_names, finite, held, indices_of, settings, several
-from episweep_system.arrays import Floats
+from episweep.engine.slabs import Columns, count_codes
+from episweep.report.views import code_names, held, indices_of, settings, several
 
 _MOST_ROWS = 6
 
@@ -57,7 +56,7 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
             f"one run{where}: " + ", ".join(f"{name} = {float(shown[name]):.5g}" for name in outputs)
         )
     if RUN in dimensions:
-        columns = {name: _spread(finite(shown[name])) for name in outputs}
+        columns = {name: _spread(shown[name]) for name in outputs}
         table = pd.DataFrame(columns, ["min", "5%", "median", "95%", "max", "mean"], dtype=float)
         return Finding(f"over the runs that have a value{where}", table.map("{:.5g}".format))
     table = shown.isel({along[0]: several(shown.sizes[along[0]], _MOST_ROWS)}).to_dataframe()
@@ -65,12 +64,9 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
     return Finding(f"against {along[0]}{where}", table.map("{:.5g}".format))
 
 
-def _spread(known: Floats) -> list[float] | None:
-    return (
-        [*np.quantile(known, [0, 0.05, 0.5, 0.95, 1], overwrite_input=True), known.mean()]
-        if known.size
-        else None
-    )
+def _spread(values: xr.DataArray) -> list[float]:
+    (known,) = describe(Columns(values.variable), [0, 0.05, 0.5, 0.95, 1])
+    return [*known.quantiles, known.mean]
 
 
 def overview(indices: xr.DataTree) -> Iterator[Finding]:

@@ -11,11 +11,9 @@ import xarray as xr
 from episweep import checks
 from episweep.design.design import RUN
 from episweep.engine.results import LABEL, stored_model
-from episweep.engine.slabs import slabs
 from episweep.errors import InputError
 from episweep.model.names import canonical, pretty
 from episweep.models import Model
-from episweep_system.arrays import Floats
 
 _MOST_PIXELS = 1024  # along each side of a map
 
@@ -31,7 +29,7 @@ def axis_label(variable: xr.DataArray, brief: bool = False) -> str:
     label = short_name(name)
     if long_name and long_name != name and not brief:
         label = long_name if long_name.endswith(f"({name})") else f"{label}, {long_name}"
-    units = variable.attrs.get("units", "1")
+    units = variable.attrs.get("full_units") or variable.attrs.get("units", "1")
     return label if units == "1" else f"{label} [{units}]"
 
 
@@ -66,15 +64,6 @@ def dimensions_of(result: xr.Dataset, output: str) -> list[str]:
 def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataArray:
     """The output along `keep`. Time is held at its end, and a grid at the value nearest the model's own."""
     return result[output].isel(_positions(result, set(result[output].dims) - set(keep), result.attrs))
-
-
-def finite(values: xr.DataArray) -> Floats:
-    """A flat copy of the values that are numbers."""
-    known, count = np.empty(values.size), 0
-    for _, slab in slabs(values.variable):
-        found = slab.to_numpy()[np.isfinite(slab.to_numpy())]
-        known[count : (count := count + len(found))] = found
-    return known[:count]
 
 
 def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.DataArray:

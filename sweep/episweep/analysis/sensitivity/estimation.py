@@ -1,13 +1,16 @@
-"""Applies a method to one output at one time and grid point, and says how far the result can be trusted."""
+"""Applies a method to one output, at each time and grid point, and says how far the result can be trusted."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
+import xarray as xr
 
+from episweep.analysis.sensitivity.failures import check_complete
 from episweep.analysis.sensitivity.methods import Method
-from episweep.analysis.sensitivity.sample import Sample
-from episweep.errors import InputError
+from episweep.analysis.sensitivity.sample import Estimates, Output, Sample
+from episweep.analysis.statistics import Statistics, describe
+from episweep.design.design import RUN
+from episweep.engine.slabs import Columns
 from episweep_system.arrays import Floats
 
 QUANTILES = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
@@ -16,38 +19,52 @@ SUBSAMPLES = (0.125, 0.25, 0.5, 1.0)
 _ROUNDING = 1e-11
 
 
-def assess(method: Method, sample: Sample, y: Floats, dust: float) -> dict[str, Floats]:
-    """`y` is [block, run]. Blocks that are not all finite are left out. Noise about 0 is below `dust`."""
-    kept = np.flatnonzero(np.isfinite(y).all(axis=1))
-    if len(kept) < len(y):
-        sample, y = sample.using(kept), y[kept]
-    found, n = _estimate(method, sample, y, dust, intervals=True), len(y)
-
+def assess(
+    method: Method, sample: Sample, output: xr.DataArray, noise: float, may_drop: bool
+) -> list[Estimates]:
+    """For each column. An output that varies around 0 by less than `noise` varies only by rounding."""
+    columns = Columns(output.variable, sample.shape[1])
+    statistics = list(describe(columns, QUANTILES))
+    if any(column.count < output.sizes[RUN] for column in statistics):
+        check_complete(output, sample, method, may_drop)
     # Each subsample is the start of the next.
+    sizes = [int(share * sample.shape[0]) for share in SUBSAMPLES]
+    sizes = [size for size in sizes[:-1] if method.fewest is not None and size >= method.fewest] + sizes[-1:]
+    found: list[Estimates] = []
+    for group in columns.groups():
+        own = statistics[len(found) : len(found) + group.count]
+        constant = [_is_constant(column, noise) for column in own]
+        for estimates, column, is_constant in zip(
+            method.estimate(sample, Output(group, own, constant), sizes), own, constant, strict=True
+        ):
+            found.append(_assess_column(method, sample, estimates, column, is_constant))
+    return found
+
+
+def _assess_column(
+    method: Method, sample: Sample, estimates: list[Estimates], column: Statistics, is_constant: bool
+) -> Estimates:
+    *parts, found = (_rescaled(method, sample, one, column.exponent, is_constant) for one in estimates)
     nested = {key: np.full((len(SUBSAMPLES), len(sample.factors)), np.nan) for key in method.ranked}
-    for i, share in enumerate(SUBSAMPLES):
-        size, part = int(share * n), found if share == 1 else {}
-        if share < 1 and method.fewest is not None and size >= method.fewest:
-            with suppress(InputError):  # as when it has fewer runs than parameters
-                part = _estimate(method, sample.using(kept[:size]), y[:size], dust, intervals=False)
+    for i, part in enumerate([*parts, found], start=-len(estimates)):
         for key in nested.keys() & part.keys():
             nested[key][i] = part[key]
-    size = y.shape[1] if method.fewest is None else sample.shape[0]
+    size = sample.shape[1] if method.fewest is None else sample.shape[0]
     error = found["error"] if "error" in found else _error(method, found, nested)
     needed = max(
         size * (error / method.tolerance) ** 2, found.get("least_n", 0)
     )  # It falls as the root of n.
-
     return found | {
         **{f"{key}_nested": values for key, values in nested.items()},
         "converged": np.array(needed <= size),
         "n_needed": np.array(size if needed <= size else 2 ** math.ceil(math.log2(needed))),
-        "blocks_dropped": np.array(sample.shape[0] - n),
-        "constant": np.array(_is_constant(y, dust)),
-        "output_mean": y.mean(),
-        "output_sd": y.std(ddof=1),
-        "output_quantiles": np.quantile(y, QUANTILES),
-        "P_above_1": np.mean(y > 1),
+        "blocks_dropped": np.array(sample.shape[0] - column.count // sample.shape[1]),
+        "constant": np.array(is_constant),
+        "output_kurtosis": np.array(column.kurtosis),
+        "output_mean": np.array(column.mean),
+        "output_sd": np.array(column.sd),
+        "output_quantiles": column.quantiles,
+        "P_above_1": np.array(column.above_1),
     }
 
 
@@ -60,20 +77,19 @@ def _error(method: Method, found: dict[str, Floats], nested: dict[str, Floats]) 
     return error / found[method.ranked[0]].max() if has_unit and found[method.ranked[0]].any() else error
 
 
-def _is_constant(y: Floats, dust: float) -> bool:
-    low, high = y.min(), y.max()
-    return bool(
-        high - low <= _ROUNDING * max(-low, high) or (low < 0 < high and 1e-6 * dust < high - low < dust)
-    )
+def _is_constant(column: Statistics, noise: float) -> bool:
+    low, high = column.low, column.high
+    return bool(high - low <= _ROUNDING * max(-low, high) or (low <= 0 <= high and high - low < noise))
 
 
-def _estimate(method: Method, sample: Sample, y: Floats, dust: float, intervals: bool) -> dict[str, Floats]:
-    d, is_constant = len(sample.factors), _is_constant(y, dust)
-    # An exact change of scale, so that the variance of values near 1e-200 does not underflow.
-    exponent = int(np.frexp(max(-y.min(), y.max()))[1])
-    found = {} if is_constant else method.estimate(sample, np.ldexp(y, -exponent), intervals)
+def _rescaled(
+    method: Method, sample: Sample, found: Estimates, exponent: int, is_constant: bool
+) -> Estimates:
+    d = len(sample.factors)
     indices = {**method.indices, "noise_floor": method.indices[method.ranked[0]]}
-    values = {key: found[key] for key in found.keys() & {"error", "least_n"}}  # if it has its own test
+    values = {
+        key: found[key] for key in found.keys() & {"error", "least_n"} if not is_constant
+    }  # if it has its own test
     for key, index in indices.items():
         if index.dimensions == 2 and not sample.design["second_order"]:
             continue

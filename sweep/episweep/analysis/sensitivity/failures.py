@@ -16,11 +16,7 @@ from episweep_system.arrays import Flags
 
 def check_complete(output: xr.DataArray, sample: Sample, method: Method, may_drop: bool) -> None:
     """SALib would pass a NaN through, and leaving runs out biases the indices."""
-    if RUN not in output.dims:
-        raise InputError(f"{output.name} does not lie along {RUN!r}", "leave it out of `outputs`")
     runs, along = _missing(output.variable)
-    if not along[RUN].any():
-        return
     remedy = "see the result's `status`, and narrow the ranges or leave this output out"
     if method.fewest is not None:
         blocks = runs.transpose(..., RUN).to_numpy().reshape(-1, *sample.shape).any(axis=2)

@@ -1,7 +1,6 @@
 """`sensitivity`: checks a result, has each output assessed, and labels what comes back."""
 
 import json
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,14 +9,13 @@ import xarray as xr
 
 from episweep import checks
 from episweep.analysis.sensitivity.estimation import QUANTILES, SUBSAMPLES, assess
-from episweep.analysis.sensitivity.failures import check_complete
 from episweep.analysis.sensitivity.methods import Method, choose_method
-from episweep.analysis.sensitivity.sample import Sample, read_sample, sampled_design
+from episweep.analysis.sensitivity.rounding import rounding_noise
+from episweep.analysis.sensitivity.sample import HEAVY_TAILED, Estimates, Sample, read_sample, sampled_design
 from episweep.design.design import RUN
 from episweep.engine.outputs import Kind, labels
-from episweep.engine.results import AS_CHARACTERS, stored_model
-from episweep.engine.slabs import rows
-from episweep.errors import InputError, RunWarning, listing
+from episweep.engine.results import AS_CHARACTERS, stored_model, stored_output, with_plain_times
+from episweep.errors import InputError, RunWarning, listing, warn
 
 _PAIR = ("parameter", "other_parameter")
 
@@ -43,7 +41,7 @@ def sensitivity(
     A `RunWarning` says if the sample is too small, and what size would do.
     """
     design = sampled_design(result) or {"kind": None}
-    model = stored_model(result.attrs)
+    model, result = stored_model(result.attrs), with_plain_times(result)
     chosen = choose_method(design["kind"], method)
     sample = read_sample(
         result, design, checks.whole(design.get("seed", 0) if seed is None else seed, "seed", 0)
@@ -56,21 +54,31 @@ def sensitivity(
     ]
     if not names:
         raise InputError("there is no output to analyse", "regime and status are only labels")
-    for name in names:
-        check_complete(result[name], sample, chosen, checks.flag(drop_failed, "drop_failed"))
-
-    dust, rtol = (
-        1e-14 * max(map(abs, model.initial.values())),
+    may_drop, rtol = (
+        checks.flag(drop_failed, "drop_failed"),
         (json.loads(result.attrs["solver"]) or {}).get("rtol", 0),
     )
-    nodes = {name: _node(result[name], sample, chosen, dust, rtol) for name in names}
+    nodes = {}
+    for name in names:
+        if RUN not in result[name].dims:
+            raise InputError(f"{name} does not lie along {RUN!r}", "leave it out of `outputs`")
+        meaning = stored_output(result.attrs, name)
+        noise = 0.0 if meaning is None else rounding_noise(model, meaning, sample, result.attrs)
+        found = assess(chosen, sample, result[name], noise, may_drop)
+        nodes[name] = _node(result[name], meaning.kind if meaning else None, found, sample, chosen, rtol)
     _warn(nodes, sample, chosen)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs | {"analysis": chosen.name}), **nodes})
 
 
-def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rtol: float) -> xr.Dataset:
-    found = [assess(method, sample, y.reshape(sample.shape), dust) for y in rows(output.variable, RUN)]
-    described = {key: about for key, *about in _variables(output, method) if key in found[0]}
+def _node(
+    output: xr.DataArray,
+    kind: Kind | None,
+    found: list[Estimates],
+    sample: Sample,
+    method: Method,
+    rtol: float,
+) -> xr.Dataset:
+    described = {key: about for key, *about in _variables(output, kind, method) if key in found[0]}
     axes = {
         "parameter": sample.factors,
         "other_parameter": sample.factors,
@@ -97,15 +105,13 @@ def _node(output: xr.DataArray, sample: Sample, method: Method, dust: float, rto
     for name in set(_PAIR) & set(node.dims):
         node[name].encoding = dict(AS_CHARACTERS)
     node.attrs = {"long_name": output.attrs.get("long_name", output.name), "method": method.name}
-    is_integrated = not output.attrs.get("long_name", "").startswith(
-        (Kind.ENDEMIC.long_name.format(""), Kind.R0.long_name)
-    )
+    is_integrated = kind is not None and not kind.is_steady
     if notes := list(_notes(node, method, rtol * is_integrated)):
         node.attrs["note"] = "; ".join(notes)
     return node
 
 
-def _variables(output: xr.DataArray, method: Method) -> Iterator[tuple[Any, ...]]:
+def _variables(output: xr.DataArray, kind: Kind | None, method: Method) -> Iterator[tuple[Any, ...]]:
     """Each one's name, its own dimensions, its long name and its unit."""
     unit = output.attrs.get("units", "")
     units = {0: "1", 1: unit, 2: unit and ("1" if unit == "1" else f"({unit})^2")}
@@ -132,8 +138,9 @@ def _variables(output: xr.DataArray, method: Method) -> Iterator[tuple[Any, ...]
     yield "constant", (), "the output varies by rounding at most", ""
     yield "output_mean", (), "mean of the output", unit
     yield "output_sd", (), "standard deviation of the output", unit
+    yield "output_kurtosis", (), "kurtosis of the output", "1"
     yield "output_quantiles", ("quantile",), "quantiles of the output", unit
-    if output.attrs.get("long_name") == Kind.R0.long_name:
+    if kind is Kind.R0:
         yield "P_above_1", (), "share of the runs with R0 > 1", "1"
 
 
@@ -146,8 +153,12 @@ def _notes(node: xr.Dataset, method: Method, rtol: float) -> Iterator[str]:
         yield f"up to {dropped:,} blocks with failed runs were dropped, so the indices are those of the rest"
     if "rank_R2" in node and (node["rank_R2"] < 0.5).any():
         yield "the output is far from monotonic, so PRCC can miss what matters"
-    if method.name == "fast":
-        yield "the intervals of eFAST are SALib's, which do not narrow as n grows"
+    is_heavy = ~node["constant"] & (node["output_kurtosis"] > HEAVY_TAILED)
+    if method.name not in ("prcc", "pawn") and is_heavy.any():
+        yield (
+            "a few runs hold most of the variance, so indices of the variance speak mainly of those; "
+            "PRCC, PAWN and δ, or the output's logarithm, speak of all runs"
+        )
 
 
 def _warn(nodes: dict[str, xr.Dataset], sample: Sample, method: Method) -> None:
@@ -156,16 +167,15 @@ def _warn(nodes: dict[str, xr.Dataset], sample: Sample, method: Method) -> None:
     }:
         counts = listing(f"{count:,} for {name}" for name, count in dropped.items())
         text = f"Of {sample.shape[0]:,} blocks of runs, some had failures and were dropped: up to {counts}."
-        warnings.warn(text, RunWarning, stacklevel=3)
+        warn(text, RunWarning)
     if short := [name for name, node in nodes.items() if not node["converged"].all()]:
         needed, n = (
             max(int(nodes[name]["n_needed"].max()) for name in short),
             sample.design.get("n", sample.shape[0]),
         )
         scale = " of the largest" * method.indices[method.ranked[0]].power
-        warnings.warn(
+        warn(
             f"n = {n:,} is too small for the {method.title} indices of {listing(short)} to be good to "
             f"±{method.tolerance:g}{scale}. About n = {needed:,} would do.",
             RunWarning,
-            stacklevel=3,
         )

@@ -1,13 +1,12 @@
 """Each method: the designs that it takes, its estimator, and what that gives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from episweep import checks
-from episweep.analysis.sensitivity import ranks, salib, sobol
-from episweep.analysis.sensitivity.sample import Sample
+from episweep.analysis.sensitivity import delta, fourier, ranks, salib, sobol
+from episweep.analysis.sensitivity.sample import Estimator, in_memory
 from episweep.errors import InputError, listing
-from episweep_system.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -28,8 +27,7 @@ class Method:
     ranking: str
     """What the first of `ranked` is called."""
     designs: tuple[str, ...]
-    estimate: Callable[[Sample, Floats, bool], dict[str, Floats]]
-    """From one output as [block, run], not constant. Without intervals, it need give only `ranked`."""
+    estimate: Estimator
     indices: Mapping[str, Index]
     ranked: tuple[str, ...]
     """Those that must converge. The first ranks the parameters, and has the noise floor."""
@@ -79,20 +77,27 @@ METHODS = {
             "Morris",
             "Morris's μ*",
             ("morris",),
-            salib.morris,
+            in_memory(salib.morris),
             _EFFECTS,
             ("mu_star",),
             tolerance=0.25,
         ),
         Method(
-            "fast", "eFAST", "total eFAST index", ("fast",), salib.fast, _ORDERS, ("ST", "S1"), fewest=None
+            "fast",
+            "eFAST",
+            "total eFAST index",
+            ("fast",),
+            in_memory(fourier.fast),
+            _ORDERS,
+            ("ST", "S1"),
+            fewest=None,
         ),
         Method(
             "shapley",
             "Shapley",
             "Shapley effect",
             ("shapley",),
-            salib.shapley,
+            in_memory(salib.shapley),
             _SHAPLEY,
             ("shapley_normalized",),
         ),
@@ -101,15 +106,31 @@ METHODS = {
             "PRCC",
             "PRCC",
             ("lhs", "table"),
-            ranks.prcc,
+            in_memory(ranks.prcc),
             _CORRELATIONS,
             ("PRCC",),
             tolerance=0.1,
             fewest=20,
         ),
-        Method("delta", "Delta", "δ index", ("lhs", "table"), salib.delta, _DELTA, ("delta",), fewest=120),
         Method(
-            "pawn", "PAWN", "median PAWN index", ("lhs", "table"), ranks.pawn, _PAWN, ("median",), fewest=20
+            "delta",
+            "Delta",
+            "δ index",
+            ("lhs", "table"),
+            in_memory(delta.delta),
+            _DELTA,
+            ("delta",),
+            fewest=120,
+        ),
+        Method(
+            "pawn",
+            "PAWN",
+            "median PAWN index",
+            ("lhs", "table"),
+            in_memory(ranks.pawn),
+            _PAWN,
+            ("median",),
+            fewest=20,
         ),
     )
 }

@@ -35,8 +35,13 @@ def prcc(sample: Sample, y: Floats, intervals: bool) -> dict[str, Floats]:
     own = inverse @ triangle[:d, d] / np.linalg.norm(inverse, axis=1)  # what each explains that no other can
     own[np.abs(own) < 1e-12] = 0.0
     found = own / np.hypot(own, left + 1e-300)
-    with np.errstate(divide="ignore"):  # Fisher's interval, with the variance that ranks have
-        ends = np.tanh(np.arctanh(found) + np.c_[[-Z, Z]] * np.sqrt(1.06 / (freedom - 1)))
+    if not intervals:
+        return {"PRCC": found}
+    error = np.sqrt(1.06 / (freedom - 1))  # of Fisher's z, for the ranks of normal values
+    if left > 1e-7:
+        error = np.maximum(error, _error_of_fishers_z(ranks))
+    with np.errstate(divide="ignore"):
+        ends = np.tanh(np.arctanh(found) + np.c_[[-Z, Z]] * error)
     critical = stdtrit(freedom, 0.5 + CONFIDENCE / 2)
     return {
         "PRCC": found,
@@ -45,6 +50,26 @@ def prcc(sample: Sample, y: Floats, intervals: bool) -> dict[str, Floats]:
         "rank_R2": np.array(1 - left**2),
         "noise_floor": np.array(critical / np.hypot(critical, np.sqrt(freedom))),
     }
+
+
+def _error_of_fishers_z(ranks: Floats) -> Floats:
+    """For values of any distribution, from each run's influence on each PRCC. The output is the last
+    column."""
+    n, z = len(ranks), ranks / ranks.std(axis=0)
+    precision = np.linalg.inv(z.T @ z / n)
+    scaled = precision / np.sqrt(precision.diagonal())
+    r = -scaled[-1, :-1] / np.sqrt(precision[-1, -1])
+    # The weights of the variables in the two standardised residuals that each PRCC correlates.
+    of_x = (scaled[:, :-1] + r * scaled[:, -1:]) / np.sqrt(1 - r**2)
+    of_y = (scaled[:, -1:] + r * scaled[:, :-1]) / np.sqrt(1 - r**2)
+    x, y = z @ of_x, z @ of_y
+    influence = x * y - r / 2 * (x**2 + y**2)
+    for i, column in enumerate(ranks.T):  # A run also raises the rank of every run above it.
+        slopes = (of_x[i] * (y - r * x) + of_y[i] * (x - r * y)) / column.std()
+        order = column.argsort()
+        below = np.vstack([np.zeros(len(r)), slopes[order].cumsum(axis=0)])
+        influence -= sum(below[column[order].searchsorted(column, side)] for side in ("left", "right")) / 2
+    return influence.std(axis=0) / np.sqrt(n) / (1 - r**2)
 
 
 def pawn(sample: Sample, y: Floats, intervals: bool) -> dict[str, Floats]:
@@ -77,8 +102,11 @@ def pawn(sample: Sample, y: Floats, intervals: bool) -> dict[str, Floats]:
         weights = np.bincount(generator.integers(len(y), size=len(y)), minlength=len(y)).astype(float)
         medians.append(np.nanmedian([distances(slide, weights) for slide in slides], axis=1))
         dummies.append(np.nanmedian(distances(generator.permutation(len(y)) % _SLIDES, np.ones(len(y)))))
+    # Chance alone gives a distance, which is all of a small index and little of a large one.
+    chance = np.mean(dummies)
+    bias = chance**2 / np.maximum(found["median"], chance)
     return found | {
-        "median_conf": Z * np.nanstd(medians, axis=0, ddof=1),
+        "median_conf": Z * np.nanstd(medians, axis=0, ddof=1) + bias,
         "noise_floor": np.array(np.quantile(dummies, CONFIDENCE)),
     }
 

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,13 +12,18 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from episweep.analysis.statistics import Statistics
 from episweep.design.design import RUN, summarise
 from episweep.design.saltelli import takes_from_b
 from episweep.design.sampling import fingerprint, problem
+from episweep.engine.slabs import Columns
 from episweep.errors import InputError
+from episweep.files.netcdf import stored_name
 from episweep_system.arrays import Floats
 
 _AT_ONCE = 2**15  # blocks
+HEAVY_TAILED = 20
+"""Above this kurtosis, a few runs hold most of the variance."""
 RESAMPLES, CONFIDENCE = 100, 0.95
 Z = float(ndtri(0.5 + CONFIDENCE / 2))
 
@@ -60,6 +66,43 @@ class Sample:
         return replace(self, blocks=blocks)
 
 
+@dataclass(frozen=True)
+class Output:
+    """Some columns of one output, none of which need fit in memory."""
+
+    columns: Columns
+    statistics: Sequence[Statistics]
+    is_constant: Sequence[bool]
+
+
+Estimates = dict[str, Floats]
+"""The indices of one column, whose values were divided by 2 to the power of its `exponent`."""
+
+Estimator = Callable[[Sample, Output, Sequence[int]], Iterator[list[Estimates]]]
+"""For each column, the estimates from the first blocks, at each of some sizes. The last are from all blocks,
+and have intervals."""
+
+
+def in_memory(estimate: Callable[[Sample, Floats, bool], Estimates]) -> Estimator:
+    """For a method that takes one whole column as [block, run], and whether to give intervals."""
+
+    def estimator(sample: Sample, output: Output, sizes: Sequence[int]) -> Iterator[list[Estimates]]:
+        for y, statistics, is_constant in zip(
+            output.columns.whole(), output.statistics, output.is_constant, strict=True
+        ):
+            found: list[Estimates] = [{} for _ in sizes]
+            if not is_constant:
+                y, kept = np.ldexp(y, -statistics.exponent), np.flatnonzero(np.isfinite(y).all(axis=1))
+                found[-1] = estimate(sample.using(kept), y[kept], True)
+                for i, some in enumerate(kept[kept < size] for size in sizes[:-1]):
+                    with suppress(InputError):  # as when it has fewer runs than parameters
+                        if len(some) > 1 and np.ptp(y[some]) > 0:
+                            found[i] = estimate(sample.using(some), y[some], False)
+            yield found
+
+    return estimator
+
+
 def sampled_design(result: xr.Dataset) -> dict[str, Any] | None:
     """The description of the axis along `run`, if there is one."""
     if not isinstance(result, xr.Dataset) or "design" not in result.attrs:
@@ -89,11 +132,15 @@ def read_sample(result: xr.Dataset, design: Mapping[str, Any], seed: int) -> Sam
             f"the result has {found:,} runs, but its design has {expected:,}", "analyse it whole"
         )
 
-    columns, in_order = {}, result.get_index(RUN).equals(pd.RangeIndex(expected))
+    columns, numbers, step = {}, result.get_index(RUN), _AT_ONCE * shape[1]
+    in_order = all(
+        numbers[start : start + step].equals(pd.RangeIndex(expected)[start : start + step])
+        for start in range(0, expected, step)
+    )
     for i, name in enumerate(design["vary"]):
-        if name not in result.coords:
+        if (key := name if name in result.coords else stored_name(name)) not in result.coords:
             raise InputError(f"the result has lost its coordinate {name!r}", "analyse it as it was computed")
-        columns[name] = column = result[name].variable
+        columns[name] = column = result.variables[key]
         if kind == "table":
             in_order &= summarise(column[:].to_numpy())["sha256"] == design["vary"][name]["sha256"]
         else:
@@ -101,8 +148,8 @@ def read_sample(result: xr.Dataset, design: Mapping[str, Any], seed: int) -> Sam
             in_order &= math.isclose(
                 fingerprint(column[: known["runs"]].to_numpy()), known["sums"][i], rel_tol=2e-7
             )
-        for start in range(0, expected if kind == "sobol" else 0, _AT_ONCE * shape[1]):
-            blocks = column[start : start + _AT_ONCE * shape[1]].to_numpy().reshape(-1, shape[1])
+        for start in range(0, expected if kind == "sobol" else 0, step):
+            blocks = column[start : start + step].to_numpy().reshape(-1, shape[1])
             in_order &= np.array_equal(blocks, np.where(from_b[:, i], blocks[:, -1:], blocks[:, :1]))
     if not in_order:
         raise InputError(

@@ -1,0 +1,89 @@
+"""The cells of an xlsx workbook as text, with a mark for each formula that has no value."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+from episweep import limits
+from episweep.errors import InputError
+from episweep.files.numbers import UNCALCULATED, as_cell
+
+_FORMULA = re.compile(rb"<(\w+:)?f[ />]")
+# openpyxl reports `fullCalcOnLoad` as set where the file does not have it, so the XML is searched.
+_AWAITS_CALCULATION = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)""")
+# openpyxl's warnings of what it would lose if it saved the workbook. None of them concerns a cell's value.
+_HARMLESS = r".*(no default style|no stylesheet|will be removed|header or footer|Print area|Defined name)"
+
+
+@dataclass(frozen=True)
+class Worksheet:
+    path: Path
+    values: Any
+    formulas: Any
+    """The same sheet, with formulas in place of their values. None if the workbook has none."""
+    awaits_calculation: bool
+    """The program that wrote the workbook says that the values of its formulas are not up to date."""
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        return self.values.title
+
+    @property
+    def is_hidden(self) -> bool:
+        return self.values.sheet_state != "visible"
+
+    def rows(self) -> Iterator[list[str]]:
+        try:
+            formulas = repeat(repeat(None)) if self.formulas is None else _cells(self.formulas)
+            for row, typed in zip(_cells(self.values), formulas, strict=False):
+                yield list(map(self._text, row, typed))
+        except Exception as error:  # Damage can surface as almost anything.
+            raise _unreadable(self.path, error) from None
+
+    def _text(self, cell: Any, typed: Any) -> str:
+        value = cell.value
+        if typed is not None and typed.data_type == "f":
+            # openpyxl stores no value, and XlsxWriter stores 0. The type "str" is a calculated empty text.
+            if (value is None and cell.data_type != "str") or (self.awaits_calculation and value == 0):
+                return f"{UNCALCULATED}{typed.coordinate} of the sheet {self.name!r}"
+            if self.awaits_calculation and not self.remarks:
+                self.remarks.append(
+                    f"the workbook is marked for recalculation, so the stored values of formulas such as "
+                    f"{typed.coordinate} may be out of date"
+                )
+        return "" if value is None else as_cell(value) if isinstance(value, float) else str(value)
+
+
+def read_workbook(data: bytes, path: Path) -> list[Worksheet]:
+    import openpyxl
+
+    warnings.filterwarnings("ignore", _HARMLESS, UserWarning, "openpyxl")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > limits.TABLE_BYTES:
+                raise ValueError(f"it unpacks to more than the limit of {limits.TABLE_BYTES / 1e6:g} MB")
+            parts = [archive.read(name) for name in archive.namelist() if name.endswith(".xml")]
+        values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
+        formulas = [None] * len(values)
+        if any(map(_FORMULA.search, parts)):
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True).worksheets
+    except Exception as error:
+        raise _unreadable(path, error) from None
+    awaits = any(map(_AWAITS_CALCULATION.search, parts))
+    return [Worksheet(path, *pair, awaits) for pair in zip(values, formulas, strict=True)]
+
+
+def _cells(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # Some programs write them wrongly.
+    return sheet.iter_rows()
+
+
+def _unreadable(path: Path, error: Exception) -> InputError:
+    return InputError(f"cannot read {path} as a workbook ({error})", "save it as .xlsx, or as CSV")

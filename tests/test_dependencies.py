@@ -1,0 +1,31 @@
+"""What the source imports is declared, and public."""
+
+import ast
+import re
+import sys
+import tomllib
+from importlib.metadata import packages_distributions
+
+from reference import ROOT
+
+
+def imported():
+    for file in (file for folder in ("sweep", "system", "kernels") for file in (ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def spelled(distribution):
+    return re.split("[<>=]", distribution)[0].lower().replace("_", "-")
+
+
+def test_the_libraries_that_are_imported_are_those_that_are_declared():
+    names = {name for name in imported() if name.split(".")[0] not in sys.stdlib_module_names}
+    names = {name for name in names if not name.startswith("episweep")}
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    distributions = packages_distributions()
+    assert {spelled(distributions[name.split(".")[0]][0]) for name in names} == set(map(spelled, declared))
+    assert not [name for name in names if "._" in name or ".core" in name]
