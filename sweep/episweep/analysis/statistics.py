@@ -70,10 +70,8 @@ def _describe(columns: Columns, levels: Floats) -> Iterator[Statistics]:
 
 def _show(piece: Floats, searches: Sequence["_QuantileSearch"]) -> None:
     for values, search in zip(piece, searches, strict=True):
-        if search.brackets:
-            ordered = np.sort(values, axis=None)
-            for bracket in search.brackets:
-                bracket.see(ordered)
+        for bracket in search.brackets:
+            bracket.see(values)
 
 
 @dataclass
@@ -93,11 +91,12 @@ class _Bracket:
     counts: Floats | float = 0.0
     """Of the values inside that are less than each edge, and of those that are not greater."""
 
-    def see(self, ordered: Floats) -> None:
-        part = ordered[ordered.searchsorted(self.low, "right") : ordered.searchsorted(self.high, "left")]
+    def see(self, values: Floats) -> None:
+        part = values[(self.low < values) & (values < self.high)]
         if self.inside <= _FEW:
-            self.kept.append(part.copy())
+            self.kept.append(part)
         elif len(part):
+            part.sort()
             if self.edges is None:  # The even ones are for sorted values, whose first say little of the rest.
                 even = np.linspace(self.low, self.high, _EVEN_EDGES)
                 self.edges = np.unique(np.r_[part[:: len(part) // _DRAWN_EDGES + 1], even])

@@ -9,7 +9,7 @@ import xarray as xr
 from episweep.design.design import RUN
 from episweep_system.arrays import Floats
 
-_MOST_COLUMNS = 128
+_MOST_COLUMNS, _SLABS_IN_A_PIECE = 128, 6
 _SLAB = 2**19  # numbers
 # Reading along any dimension but the last passes over the whole file, so it pays to take more at once.
 _WIDE_SLAB = 2**24
@@ -50,7 +50,8 @@ class Columns:
 
     def pieces(self, most: int = _SLAB) -> Iterator[Floats]:
         """Copies as [column, block, run], of up to `most` blocks. One that does not count is all NaN."""
-        blocks = min(most, 1 << max(0, (_SLAB // (self.count * self.block)).bit_length() - 1))
+        runs = _SLAB * min(self.count, _SLABS_IN_A_PIECE) // self.count
+        blocks = min(most, 1 << max(0, (runs // self.block).bit_length() - 1))
         for start in range(0, self.blocks, blocks):
             part = self.values.isel({RUN: slice(start * self.block, (start + blocks) * self.block)})
             piece = np.array(np.moveaxis(part.to_numpy(), part.get_axis_num(RUN), -1), float, order="C")

@@ -15,6 +15,7 @@ from episweep.analysis.sensitivity.sample import HEAVY_TAILED, RESAMPLES, Estima
 from episweep_system.arrays import Floats
 
 _STRATUM, _AT_ONCE = 2**14, 2**11  # blocks
+_MANY_COLUMNS = 16  # With these, fewer blocks are taken at once, so that their terms stay in the cache.
 
 
 def sobol(sample: Sample, output: Output, sizes: Sequence[int]) -> Iterator[list[Estimates]]:
@@ -51,7 +52,7 @@ def _sums(sample: Sample, output: Output, sizes: Sequence[int], pairs: Sequence[
     means = np.array([column.mean for column in output.statistics])[:, None, None]
     exponents = np.array([column.exponent for column in output.statistics], np.intc)[:, None, None]
     sums = np.zeros((len(means), len(sizes) + RESAMPLES, 3 + 2 * d + len(pairs[0])))
-    for piece in output.columns.pieces(_AT_ONCE):
+    for piece in output.columns.pieces(_AT_ONCE if len(means) < _MANY_COLUMNS else _AT_ONCE // 8):
         if start % _STRATUM == 0:
             counts = _counts(min(_STRATUM, sample.shape[0] - start), sample.seed)
             if start:  # Shuffled, the same counts serve as new resamples.
