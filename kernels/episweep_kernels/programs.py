@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Protocol
 
+from episweep_kernels.tables import Tables, cycle, multiply_rows, segment, tick
 from episweep_kernels.tracing import (
     Position,
     Real,
@@ -43,6 +44,10 @@ _OPERATIONS: dict[str, Callable[..., Vector]] = {
     "step": lambda time, switch: where(time >= switch, 1.0, 0.0),
     "compartment": lambda x: larger(0.0, x),
     "copy": lambda x: x,
+    "ramp": lambda x: x,
+    "until": lambda x, _: x,
+    "tick": tick,
+    "cycle": cycle,
 }
 
 
@@ -87,12 +92,23 @@ def load_inputs(program: Program, values: Values, inputs: Mapping[str, State | V
                 values[lookup(statement.targets, i)] = source[index] if isinstance(source, State) else source
 
 
-def execute(program: Program, values: Values, constants: State | None = None) -> None:
+def execute(
+    program: Program, values: Values, constants: State | None = None, tables: Tables | None = None
+) -> None:
     """Trace all but the inputs."""
     for statement in program.statements:
+        if tables and statement.kind == "row":
+            multiply_rows(statement, tables.matrices, values.__getitem__, values.__setitem__)
+            continue
         for i in indices(statement) if statement.operands else ():
             operands = [read(operand, i, values, constants) for operand in statement.operands]
-            values[lookup(statement.targets, i)] = compute(statement.kind, operands, statement.signs)
+            if tables and statement.kind == "segment":
+                result = segment(tables.series, vector(operands[0]), *operands[1:])
+            elif tables and statement.kind == "cell":
+                result = tables.series[vector(operands[0]).to_index()]
+            else:
+                result = compute(statement.kind, operands, statement.signs)
+            values[lookup(statement.targets, i)] = result
 
 
 class Constants:
@@ -101,8 +117,8 @@ class Constants:
     Every function must be declared before any is traced, for only then is their number known.
     """
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self.slots = graph, dict[Node, int]()
+    def __init__(self, graph: Graph, tables: Tables | None = None) -> None:
+        self.graph, self.tables, self.slots = graph, tables, dict[Node, int]()
 
     def declare(self, nodes: Sequence[Node]) -> State:
         """These nodes' values."""
@@ -118,7 +134,7 @@ class Constants:
         program = arrange(self.graph, list(self.slots))
         values: Values = Rows(program.slots, 1) if program.has_ranges else Registers()
         load_inputs(program, values, inputs)
-        execute(program, values)
+        execute(program, values, tables=self.tables)
         for i in each(0, self.rows.size, most=1 if program.has_ranges else self.rows.size):
             self.rows[i] = values[lookup(program.outputs, i)]
 
@@ -137,7 +153,7 @@ class Function:
     def __call__(self, time: Vector, **inputs: State) -> list[State]:
         """The values of each group. With several times side by side, they are that wide."""
         program, sources = self._program, dict[str, State | Vector](inputs, time=time)
-        if program.cost <= _MOST_INLINED:
+        if program.cost <= _MOST_INLINED and not program.has_ranges:
             load_inputs(program, registers := Registers(), sources)
             barrier()  # LLVM would keep the constants from call to call, which made RK4 1.3 times slower.
             execute(program, registers, self._constants.rows)
@@ -152,7 +168,7 @@ class Function:
     def _execute(self, width: int) -> None:
         program, rows = self._program, self._scratch[width]
         if program.has_ranges:
-            execute(program, rows, self._constants.rows)
+            execute(program, rows, self._constants.rows, self._constants.tables)
             return
         execute(program, registers := Registers(rows), self._constants.rows)
         for slot in program.outputs:

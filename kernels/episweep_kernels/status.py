@@ -11,3 +11,4 @@ class Status(IntEnum):
     NO_DISEASE_FREE_STATE = 4
     R0_UNDEFINED = 5
     EQUILIBRIUM_NOT_FOUND = 6
+    CHATTERED = 7

@@ -9,7 +9,7 @@ import sympy as sp
 
 from episweep.errors import InputError, noting
 from episweep.files.documents import parse_toml, read_document
-from episweep.model.files import check_keys, find_model
+from episweep.model.files import check_keys, find_model, with_paths
 from episweep.model.specification import Specification
 
 
@@ -37,6 +37,14 @@ def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Mo
     with document.placing():
         check_keys(document.content)
         keys: dict[str, Any] = {"name": document.path.stem} | document.content
+        folder = document.path.parent
+        keys |= {
+            key: with_paths(keys[key], folder) for key in keys.keys() & {"parameters", "initial", "series"}
+        }
+        if isinstance(keys.get("scenarios"), dict):
+            keys["scenarios"] = {
+                name: with_paths(values, folder) for name, values in keys["scenarios"].items()
+            }
         loaded = Model(**keys)
     return loaded if scenario is None else loaded.with_scenario(scenario)
 

@@ -41,7 +41,10 @@ class Points:
         return self._known[e]
 
     def take(self, runs: Indices) -> "Points":
-        values = {name: x[runs] if np.size(x) > 1 else x for name, x in self.values.items()}
+        values = {
+            name: x[runs] if isinstance(x, np.ndarray) and x.size > 1 else x
+            for name, x in self.values.items()
+        }
         return Points(
             len(runs),
             values,

@@ -18,7 +18,7 @@ def derivatives(graph: Graph, nodes: Sequence[Node], velocities: Mapping[Node, N
 
 
 def gradients(graph: Graph, nodes: Sequence[Node]) -> list[Gradient]:
-    """Each node's derivatives by the inputs that vary in time."""
+    """Each node's derivatives by the inputs that vary in time. Matrices must have been multiplied out."""
     found: dict[Node, Gradient] = {}
     for node in graph.reachable(nodes, Varies.IN_TIME):
         inner = [found.get(operand, {}) for operand in graph[node].operands]
@@ -96,7 +96,11 @@ def _chain_rule(graph: Graph, node: Node, changes: list[Node]) -> Node:
             return graph.apply("select", graph.subtract(*operands[::-1]), *changes)
         case "select":
             return graph.apply("select", operands[0], *changes[1:])
-        case "copy" | "compartment":
+        case "vector":
+            return graph.vector(changes)
+        case "row":
+            return graph.row_product(int(graph[node].value), changes[0])
+        case "copy" | "compartment" | "ramp":
             return changes[0]
         case _:
             return graph.multiply(outer_derivative(graph, node), changes[0])

@@ -15,6 +15,7 @@ from episweep_system.delays.steady_state import at_steady_state, steady_state_sy
 from episweep_system.flows import Flow, terms
 from episweep_system.infection import split_infection
 from episweep_system.populations import Scaling, components, dilution, find_scalings, reachable
+from episweep_system.schedules import AVERAGED, Schedule
 from episweep_system.system import START, TIME, System
 
 PHASE = sp.Symbol("the phase", real=True)
@@ -134,8 +135,8 @@ class Epidemic:
         return all(flow.product.is_Atom for flow in self._dynamics(()).disease_free_flows)
 
     def cases(self, points: Points) -> Iterator[tuple[Indices | slice, Points, Case]]:
-        """Waves are at some arbitrary phase in the points that this yields."""
-        return by_case(points.with_values({PHASE.name: _ANY_PHASES[0]}), self._analyse)
+        """Waves are at some arbitrary phase in the points that this yields, and schedules at their mean."""
+        return by_case(points.with_values({PHASE.name: _ANY_PHASES[0], AVERAGED: True}), self._analyse)
 
     def without_infection(self, flows: Sequence[Flow]) -> Iterator[Flow]:
         for source, target, coefficient, product in flows:
@@ -162,6 +163,7 @@ class Epidemic:
         waves = {
             w: w.xreplace({TIME: PHASE}) for w in e.atoms(sp.sin, sp.cos) if _is_plain_wave(w, self.typed)
         }
+        waves |= {w: w.xreplace({TIME: PHASE}) for w in e.atoms(Schedule) if w.period != 0}
         return e.xreplace(waves).xreplace({TIME: START})
 
     def _analyse(self, points: Points) -> Case:
@@ -174,7 +176,12 @@ class Epidemic:
         active = tuple(is_on[flow.coefficient.as_coeff_Mul()[1]] for flow in flows)
         dynamics, transient = self._structure(active)
         is_seasonal = any(
-            active[k] and (flows[k].product.has(PHASE) or any(decide(at(c) != points(c)) for at in phases))
+            active[k]
+            and (
+                flows[k].product.has(PHASE)
+                or self._is_scheduled(c, points)
+                or any(decide(at(c) != points(c)) for at in phases)
+            )
             for k, c in self._waves.items()
         )
 
@@ -238,6 +245,13 @@ class Epidemic:
             if set(members) >= {i for i in self.uninfected if self.system.states[i] in scaling.members}:
                 rows[members[-1]] = total((rates[i] for i in members[:-1]), sign=-1)
         return find_laws(rows)
+
+    @staticmethod
+    def _is_scheduled(coefficient: sp.Expr, points: Points) -> bool:
+        """Whether it changes with a schedule that repeats."""
+        schedules = [schedule for schedule in coefficient.atoms(Schedule) if schedule.has(PHASE)]
+        nudged = coefficient.xreplace({schedule: schedule + sp.Rational(1, 7) for schedule in schedules})
+        return bool(schedules) and decide(points(nudged) != points(coefficient))
 
     @staticmethod
     def _is_largest(points: Points, i: int, others: Sequence[int]) -> bool:

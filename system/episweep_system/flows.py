@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from episweep_system.schedules import Schedule
+
 Terms = list[tuple[sp.Symbol, sp.Expr]]
 """States, each with a coefficient."""
 
@@ -128,9 +130,9 @@ def _is_fraction(total: sp.Expr, states: Set[sp.Symbol]) -> bool:
 
 def _is_wave(total: sp.Expr, states: Set[sp.Symbol]) -> bool:
     factors = (factor for term in total.args for factor in sp.Mul.make_args(term))
-    return any(isinstance(factor, sp.sin | sp.cos) for factor in factors) and total.free_symbols.isdisjoint(
-        states
-    )
+    return any(
+        isinstance(factor, sp.sin | sp.cos | Schedule) for factor in factors
+    ) and total.free_symbols.isdisjoint(states)
 
 
 def _pair(

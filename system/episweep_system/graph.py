@@ -13,6 +13,7 @@ from typing import NamedTuple
 Node = int
 """A place in a `Graph`. Each node comes after its operands."""
 ZERO, ONE = 0, 1
+_KEEP_DEGREE = ("sum", "quotient", "select", "copy", "ramp", "vector", "row")
 
 
 class Varies(IntEnum):
@@ -75,6 +76,20 @@ class Graph:
     def apply(self, kind: str, *operands: Node) -> Node:
         """A function such as "exp" or "max"."""
         return self.insert(Operation(kind, operands), max(Varies.BY_RUN, self._fastest(operands)))
+
+    def vector(self, nodes: Iterable[Node]) -> Node:
+        """It has no value of its own, and is there for the rows of a matrix to be multiplied with."""
+        moving = (
+            node
+            if self.varies[node] == Varies.IN_TIME
+            else self.insert(Operation("sum", (node, ONE), (1,)), Varies.IN_TIME)
+            for node in nodes
+        )
+        return self.apply("vector", *moving)
+
+    def row_product(self, first: int, vector: Node) -> Node:
+        """The row is in the kernel's table of matrices, from its `first` cell on."""
+        return self.insert(Operation("row", (vector,), value=first), Varies.IN_TIME)
 
     def add(self, *nodes: Node) -> Node:
         varies = self._fastest(nodes)
@@ -159,7 +174,7 @@ class Graph:
             if kind == "product":
                 degrees[node] = sum(inner)
             else:
-                degrees[node] = max(inner) if kind in ("sum", "quotient", "select", "copy") else math.inf
+                degrees[node] = max(inner) if kind in _KEEP_DEGREE else math.inf
         return degrees
 
     def _fastest(self, nodes: Iterable[Node]) -> Varies:

@@ -10,7 +10,9 @@ from functools import cached_property, reduce
 import sympy as sp
 
 from episweep_system.calculus import Select, Step, split_steep_power
-from episweep_system.graph import ONE, Graph, Node, Varies
+from episweep_system.graph import ONE, Graph, Node, Operation, Varies
+from episweep_system.matrices import RowProduct
+from episweep_system.schedules import ANCHOR, BEGINS, LEVEL, RECORD, SLOPE, Pulses, Schedule
 from episweep_system.system import Definitions
 
 _FUNCTIONS = {
@@ -27,11 +29,28 @@ _EXTREMES = {sp.Max: "max", sp.Min: "min"}
 _HIGHEST_WHOLE_POWER = 64
 
 
+class Matrices:
+    """Gives each row of a matrix its place in a table of all their entries."""
+
+    def __init__(self, first_parameter: int | None) -> None:
+        """With a `first_parameter`, products are multiplied out, and the entries are parameters from there
+        on."""
+        self.first_parameter, self.entries = first_parameter, list[str]()
+        self._places: dict[tuple[str, ...], int] = {}
+
+    def place(self, row: tuple[str, ...]) -> int:
+        if row not in self._places:
+            self._places[row] = len(self.entries)
+            self.entries += row
+        return self._places[row]
+
+
 class Lowering:
     """Calling it gives the node of an expression in the `inputs` and the `definitions`.
 
     Under a fractional power, each of the `compartments` counts as 0 where it has dipped below 0. So a state
-    that reaches 0, as under I' = -sqrt(I), stays there. Switches read the `clock`, if there is one.
+    that reaches 0, as under I' = -sqrt(I), stays there. Switches and schedules read the `clock`, if there is
+    one.
     """
 
     def __init__(
@@ -42,10 +61,11 @@ class Lowering:
         users: Iterable[sp.Expr] = (),
         compartments: frozenset[sp.Symbol] = frozenset(),
         clock: Mapping[sp.Symbol, Node] = {},
+        matrices: Matrices | None = None,
     ) -> None:
         """`users` are the expressions that will be lowered: their commonest factors are multiplied first."""
         self.graph, self._inputs, self._definitions = graph, inputs, definitions
-        self._compartments, self._clock = compartments, clock
+        self._compartments, self._clock, self._matrices = compartments, clock, matrices
         self.corners: dict[Node, sp.Expr] = {}
         """The expression behind each min and max."""
         self._nodes: dict[sp.Expr, Node] = dict(inputs)
@@ -65,6 +85,10 @@ class Lowering:
 
     def _lower(self, e: sp.Expr) -> Node:
         graph = self.graph
+        if isinstance(e, RowProduct) and self._matrices:
+            return self._row_product(e, self._matrices)
+        if isinstance(e, Schedule):
+            return self._schedule(e)
         if e.is_number:
             return graph.number(float(e) if e.is_extended_real else float("nan"))
         if e.is_Add:
@@ -81,6 +105,48 @@ class Lowering:
         if isinstance(e, Step) and e.args[0] in self._clock:
             return graph.apply("step", self._clock[e.args[0]], self(e.args[1]))
         return graph.apply(_FUNCTIONS[e.func], *map(self, e.args))
+
+    def _row_product(self, e: RowProduct, matrices: Matrices) -> Node:
+        graph, first = self.graph, matrices.place(e.entries)
+        if matrices.first_parameter is None:
+            if e.vector not in self._nodes:
+                self._nodes[e.vector] = graph.vector(map(self, e.vector))
+            return graph.row_product(first, self._nodes[e.vector])
+        entries = (
+            Operation("parameter", value=matrices.first_parameter + first + j) for j in range(len(e.vector))
+        )
+        nodes = (graph.insert(entry, Varies.BY_RUN) for entry in entries)
+        return graph.add(*map(graph.multiply, nodes, map(self, e.vector)))
+
+    def _schedule(self, e: Schedule) -> Node:
+        """Its value up to its next jump or kink, as an "until" of the value and that time.
+
+        Each such time is a "tick", which is rounded alike wherever it is computed. So a clock that stands on
+        one has always passed it.
+        """
+        graph, ((time, clock),) = self.graph, self._clock.items()
+        scale = 1 / e.time.diff(time)  # Inside a delay, or over one period, it has a time of its own.
+        origin, period = -e.time.xreplace({time: sp.S.Zero}) * scale, self(e.period * scale)
+        began = self(origin + e.args[1] * scale if isinstance(e, Pulses) else origin)
+        ends = graph.number(float("inf"))
+        if e.period != 0:
+            cycle = graph.apply("cycle", clock, period, began)
+            began, ends = (graph.apply("tick", k, period, began) for k in (cycle, graph.add(cycle, ONE)))
+        if isinstance(e, Pulses):
+            is_over = graph.apply("step", clock, graph.apply("tick", ONE, self(e.args[2] * scale), began))
+            return graph.apply("until", graph.subtract(ONE, is_over), ends)
+        record = graph.apply("segment", clock, self(scale), began, self(e.args[1]))
+
+        def cell(offset: int) -> Node:
+            return graph.apply("cell", graph.add(record, graph.number(offset)))
+
+        knot = graph.apply("tick", cell(RECORD + BEGINS), self(scale), began)
+        level = graph.apply("until", cell(LEVEL), graph.apply("min", knot, ends))
+        if not e.args[2]:
+            return level
+        anchor = graph.apply("tick", cell(ANCHOR), self(scale), began)
+        elapsed = graph.insert(Operation("ramp", (graph.subtract(self(time), anchor),)), Varies.IN_TIME)
+        return graph.add(level, graph.multiply(graph.divide(cell(SLOPE), self(scale)), elapsed))
 
     def _product(self, e: sp.Expr) -> Node:
         if steep := split_steep_power(e):
@@ -129,7 +195,7 @@ class Lowering:
             symbol: self.graph.apply("compartment", node) if symbol in self._compartments else node
             for symbol, node in self._inputs.items()
         }
-        lowering = Lowering(self.graph, inputs, self._definitions, clock=self._clock)
+        lowering = Lowering(self.graph, inputs, self._definitions, clock=self._clock, matrices=self._matrices)
         self.corners |= lowering.corners
         lowering.corners = self.corners
         return lowering
@@ -137,7 +203,9 @@ class Lowering:
     def _rank(self, e: sp.Expr) -> tuple[object, ...]:
         """A key to sort by. SymPy's own order goes by the names."""
         if e not in self._ranks:
-            if e.is_number:
+            if isinstance(e, RowProduct):
+                self._ranks[e] = ("row", e.entries[0], self._rank(e.vector))
+            elif e.is_number:
                 self._ranks[e] = ("number", self.graph[self(e)].value)
             else:
                 inner = [self._rank(argument) for argument in e.args]
@@ -155,7 +223,7 @@ def _count_factors(
     def moves(e: sp.Expr) -> bool:
         if e not in known:
             parts = list(filter(moves, e.args))
-            known[e] = bool(parts)
+            known[e] = bool(parts) or isinstance(e, RowProduct)
             if e.is_Mul and len(parts) > 1:
                 uses.update(parts)
         return known[e]

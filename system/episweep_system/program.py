@@ -6,7 +6,7 @@ number of groups, and their coefficients are data.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from episweep_system.graph import Graph, Node, Operation, Varies
 
 # Up to this cost a program has no loops: it is quick to compile, and keeps its values in registers.
 _MOST_WITHOUT_RANGES = 250
-_COSTS = {"exp": 20, "log": 20, "sin": 15, "cos": 15, "tanh": 20, "power": 40}
+_COSTS = {"exp": 20, "log": 20, "sin": 15, "cos": 15, "tanh": 20, "power": 40, "row": 4}
 
 
 class Operand(NamedTuple):
@@ -25,7 +25,10 @@ class Operand(NamedTuple):
 
 
 class Statement(NamedTuple):
-    """For each index i of a range: value[targets[i]] = kind(each operand's entry i)."""
+    """For each index i of a range: value[targets[i]] = kind(each operand's entry i).
+
+    In a "row", the one operand is a whole vector, and `indices` say where each row of the matrix begins.
+    """
 
     kind: str
     targets: tuple[int, ...]
@@ -47,7 +50,7 @@ class Program:
 
     @property
     def has_ranges(self) -> bool:
-        return any(len(statement.targets) > 1 for statement in self.statements)
+        return any(len(statement.targets) > 1 or statement.kind == "row" for statement in self.statements)
 
 
 def arrange(
@@ -72,7 +75,7 @@ def arrange(
         for node in outputs
     ]
     nodes = graph.reachable([*outputs, *later.values()], least)
-    free = [node for node in nodes if node not in slots]
+    depths, nodes = _depths(graph, nodes), [node for node in nodes if graph[node].kind != "vector"]
     first = max(slots.values(), default=-1) + 1
     cost = sum(len(graph[node].signs) or _COSTS.get(graph[node].kind, 1) for node in nodes)
 
@@ -84,13 +87,20 @@ def arrange(
             return "number"
         return "value" if graph.varies[node] >= least else "constant"
 
-    ranges = [[node] for node in nodes]
-    if loops and cost > _MOST_WITHOUT_RANGES:
-        alike: dict[tuple[Any, ...], list[Node]] = defaultdict(list)
-        for node, depth in _depths(graph, nodes):
-            alike[depth, graph[node].kind, graph[node].signs, *map(place, operands(node))].append(node)
-        ranges = [alike[key] for key in sorted(alike, key=lambda key: key[0])]
-        free = [node for members in ranges for node in members if node not in slots]
+    has_ranges = loops and cost > _MOST_WITHOUT_RANGES
+    alike: dict[Hashable, list[Node]] = defaultdict(list)
+    for node in nodes:
+        kind, inner, signs, _ = graph[node]
+        if kind == "row":
+            alike[inner].append(node)
+        else:
+            alike[(depths[node], kind, signs, *map(place, operands(node))) if has_ranges else node].append(
+                node
+            )
+    ranges = list(alike.values())
+    if has_ranges:
+        ranges.sort(key=lambda members: depths[members[0]])
+    free = [node for members in ranges for node in members if node not in slots]
     slot = {**slots, **{node: first + i for i, node in enumerate(free)}}
 
     def entry(node: Node) -> float:
@@ -99,7 +109,9 @@ def arrange(
         return slot[node] if place(node) == "value" else graph[node].value
 
     def statement(members: list[Node]) -> Statement:
-        columns = zip(*map(operands, members), strict=True)
+        columns: Iterable[tuple[Node, ...]] = zip(*map(operands, members), strict=True)
+        if graph[members[0]].kind == "row":
+            columns = [graph[graph[members[0]].operands[0]].operands]
         return Statement(
             graph[members[0]].kind,
             tuple(slot[node] for node in members),
@@ -111,9 +123,9 @@ def arrange(
     return Program(tuple(map(statement, ranges)), tuple(slot[n] for n in outputs), first + len(free), cost)
 
 
-def _depths(graph: Graph, nodes: list[Node]) -> Iterator[tuple[Node, int]]:
+def _depths(graph: Graph, nodes: list[Node]) -> dict[Node, int]:
     """Nodes of equal depth do not depend on each other."""
     depths: dict[Node, int] = {}
     for node in nodes:
         depths[node] = 1 + max((depths.get(operand, 0) for operand in graph[node].operands), default=0)
-        yield node, depths[node]
+    return depths

@@ -6,7 +6,9 @@ from functools import cached_property
 
 import sympy as sp
 
+from episweep_system.events import Event
 from episweep_system.flows import Flow, find_flows
+from episweep_system.matrices import multiplied_out
 
 TIME = sp.Symbol("t", real=True)
 
@@ -18,7 +20,10 @@ Definitions = tuple[tuple[sp.Symbol, sp.Expr], ...]
 
 @dataclass(frozen=True)
 class System:
-    """Differential equations in the states, the parameters, the definitions and `TIME`."""
+    """Differential equations in the states, the parameters, the definitions and `TIME`.
+
+    The entries of a `RowProduct` need not be among the parameters, but they are in the `rates`.
+    """
 
     states: tuple[sp.Symbol, ...]
     parameters: tuple[sp.Symbol, ...]
@@ -28,6 +33,7 @@ class System:
     """The named intermediates. Each may use those before it, but never inside a switch or a delayed term."""
     signed: frozenset[sp.Symbol] = frozenset()
     """The states that may be negative."""
+    events: tuple[Event[sp.Expr], ...] = ()
 
     @cached_property
     def rates(self) -> tuple[sp.Expr, ...]:
@@ -39,16 +45,20 @@ class System:
         """What moves from which state to which. A state's rate is its inflows less its outflows."""
         return find_flows(dict(zip(self.states, self.rates, strict=True)), self.accumulators())
 
+    @property
+    def event_terms(self) -> list[sp.Expr]:
+        return [term for event in self.events for term in event.terms()]
+
     def write_out(self, e: sp.Expr) -> sp.Expr:
-        return e.xreplace(self._written_out)
+        return multiplied_out(e).xreplace(self._written_out)
 
     def with_rates(self, rates: Iterable[sp.Expr]) -> "System":
-        """The same states with other rates, which use no definitions."""
-        return replace(self, equations=tuple(rates), definitions=())
+        """The same states with other rates, which use no definitions; and without events."""
+        return replace(self, equations=tuple(rates), definitions=(), events=())
 
     def keeping(self, names: Iterable[sp.Symbol]) -> "System":
-        """Without the definitions that neither the equations nor these names need."""
-        needed = set(names).union(*(e.free_symbols for e in self.equations))
+        """Without the definitions that neither the equations, the events nor these names need."""
+        needed = set(names).union(*(e.free_symbols for e in (*self.equations, *self.event_terms)))
         for name, e in reversed(self.definitions):
             if name in needed:
                 needed |= e.free_symbols
@@ -65,5 +75,5 @@ class System:
     def _written_out(self) -> dict[sp.Symbol, sp.Expr]:
         meanings: dict[sp.Symbol, sp.Expr] = {}
         for name, e in self.definitions:
-            meanings[name] = e.xreplace(meanings)
+            meanings[name] = multiplied_out(e).xreplace(meanings)
         return meanings

@@ -43,7 +43,7 @@ def test_a_sharp_pulse_is_resolved_late_in_the_calendar(method):
         ("pulse(X, 1)", "cannot depend on the state 'X'"),
         ("step(sin(t))", r"write step\(t - t0\)"),
         ("pulse(t, 1)", "cannot depend on time"),
-        ("pulse(t, 1, 2)", "takes two arguments, not 3"),
+        ("pulse(1, 2, 3, 4)", "takes a start, a duration and perhaps a period, not 4"),
     ],
 )
 def test_a_switch_needs_a_time_that_is_known_in_advance(rate, message):

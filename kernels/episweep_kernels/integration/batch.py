@@ -23,6 +23,8 @@ class Batch(Arguments):
     """For each of the `inputs`: 1 if it has a value for each run, and 0 if one value serves them all."""
     outputs = Address()
     """The addresses of the arrays for `Watch.outputs`."""
+    spacings = Address()
+    """For each of the `outputs`: how many numbers lie from the first of one run to that of the next."""
     status = Address()
     """A byte for each run."""
     failure = Address()
@@ -47,6 +49,8 @@ class Batch(Arguments):
     stiff_cost = Number()
     """…and it needs more than this many of them to reach the end."""
 
+    matrices = Address()
+    series = Address()
     tables = Address()
     """Those of the distributed delays."""
     history = Address()

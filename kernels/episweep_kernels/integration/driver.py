@@ -3,9 +3,10 @@
 import math
 
 from episweep_kernels.integration.batch import IDLE, RUNNING, STIFF, Batch
+from episweep_kernels.integration.events import Events
 from episweep_kernels.integration.failures import Failures
 from episweep_kernels.integration.method import Method
-from episweep_kernels.integration.observers import Peaks, SavedTimes, observers_for
+from episweep_kernels.integration.observers import Extremes, IntervalTotals, SavedTimes, observers_for
 from episweep_kernels.integration.rk4 import FixedRK4, classical_step
 from episweep_kernels.integration.step import EPSILON
 from episweep_kernels.status import Status
@@ -43,7 +44,8 @@ class Driver:
 
     def __init__(self, method: Method) -> None:
         self.method, self.step, self.batch = method, method.step, Batch()
-        self.observers = observers_for(method)
+        self.events = Events(method) if method.problem.events else None
+        self.observers = observers_for(method, self.events)
         self.failures = Failures(method.problem, method.step, method.control)
         self._switches = method.constants.declare(method.problem.switches)
 
@@ -69,38 +71,56 @@ class Driver:
 
     def conclude(self) -> None:
         """After an attempt: fail the runs whose step went wrong, observe the others, and move on."""
+        step, history, crossings = self.step, self.method.history, self.events and self.events.crossings
+        if history:
+            history.fit_past()
+        if crossings:
+            crossings.cut_step()
         self.failures.check_step()
-        if self.method.history:
-            self.method.history.record(self.step.is_accepted)
-        accepted = self.step.is_accepted
+        if history:
+            history.record(step.is_accepted)
+        accepted = step.is_accepted
+        if crossings:
+            step.stop = where(accepted & (crossings.is_cut > 0), step.t_end, step.stop)
         for observer in self.observers:
             observer.observe(accepted)
-        self.step.advance(accepted)
+        step.advance(accepted)
 
     def _handle_stop(self) -> None:
-        """For one lane: end its run and admit the next, or take it past a switch."""
-        step, batch = self.step, self.batch
+        """For one lane: end its run and admit the next, or take it past a stop."""
+        step = self.step
         with when(step.is_running):
             step.status = status = self._reason_to_stop()
             with when(status > 0, rarely=True):
                 self.failures.note()
+        if not self.method.problem.has_jumps:
+            self._go_on()
+            return
+        # The end is a stop like any other, with the run ending just after it. An event may end a run too.
+        is_first = Variable(step.status < math.inf)
+        with repeat_while(lambda: is_first.value | (step.status >= 0)):
+            self._go_on()
+            step.status = where(step.is_running & (step.t >= self.batch.end), Status.OK, step.status)
+            is_first.value = step.status > math.inf
+
+    def _go_on(self) -> None:
+        step, batch = self.step, self.batch
         with when(step.status >= 0):
             self._end_run()
         is_new = step.status.equals(IDLE) & (batch.admitted < batch.runs)
         with when(is_new):
             self._admit()
         with when(step.is_running):
-            self._restart()
-        if self.method.history:
-            with when(is_new):
-                self.method.history.begin()
+            self._restart(is_new)
 
     def _reason_to_stop(self) -> Vector:
         step = self.step
         status = where(self.method.control.can_step(), STIFF, Status.BLEW_UP)
         status = where(step.t >= step.stop, RUNNING, status)
         status = where(self._steps > self.batch.max_steps, Status.TOO_MANY_STEPS, status)
-        return where(step.t >= self.batch.end, Status.OK, status)
+        return where(
+            step.t >= self.batch.end, RUNNING if self.method.problem.has_jumps else Status.OK, status
+        )
 
     def _end_run(self) -> None:
         step = self.step
@@ -125,13 +145,23 @@ class Driver:
         for observer in self.observers:
             observer.begin()
 
-    def _restart(self) -> None:
-        """Set one lane going, at its start or after a switch."""
+    def _restart(self, is_new: Mask) -> None:
+        """Set one lane going, at its start or at a stop."""
         step, batch, method = self.step, self.batch, self.method
         parameters = self._inputs(method.problem.given, len(method.problem.history.system.parameters))
         method.constants.update(parameter=parameters, clock=step.t, start=batch.start, first=batch.first)
+        with when(is_new):
+            if method.history:
+                method.history.begin()
+            if self.events:
+                self.events.begin()
+        if self.events:
+            self.events.fire()
+            self.failures.check_jump()
         end = where(method.problem.has_burn_in and step.t < batch.first, batch.first, batch.end)
         stop = elementwise(lambda time: where(time > step.t, time, math.inf), self._switches).smallest(end)
+        if self.events:
+            stop = self.events.next_time(stop)
         step.stop = method.history.next_return(stop) if method.history else stop
         method.restart()
 
@@ -151,12 +181,12 @@ class Lockstep(Driver):
         step, batch, dt = self.step, self.batch, self.batch.longest_step
         count = (-floor((batch.start - batch.end) / dt * (1 - 4 * EPSILON))).to_index()
         saves = any(isinstance(observer, SavedTimes) for observer in self.observers)
-        peaks = any(isinstance(observer, Peaks) for observer in self.observers)
+        sees_all = any(isinstance(observer, Extremes | IntervalTotals) for observer in self.observers)
         column = Variable(count * 0)
         for k in loop(0, count):
             t, is_last = batch.start + vector(k) * dt, k.equals(count - 1)
             t_end = where(is_last, batch.end, smaller(batch.start + vector(k + 1) * dt, batch.end))
-            if peaks:
+            if sees_all:
                 self._observed_step(t, t_end)
                 continue
             is_observed = batch.times[column.value] <= t_end

@@ -74,6 +74,17 @@ class Failures:
             with when(anywhere(step.is_accepted & (tangents.take(self._compartments).smallest(0.0) < 0))):
                 self._check_dips()
 
+    def check_jump(self) -> None:
+        """For one lane, after its events."""
+        step, y = self._step, self._step.states.start
+        with when(~step.is_running, rarely=True):
+            self.note()
+        with when((y.take(self._compartments).smallest(0.0) < 0) | ~is_finite(y.total()), rarely=True):
+            self._time, self._negative = step.t, 0.0
+            self._fail(step.is_running & ~is_finite(y.total()), Status.BLEW_UP)
+            self._fail_if_negative(step.is_running, y, step.t, self._batch.rtol)
+        step.note_largest()
+
     def note(self) -> None:
         """Write down where one lane's run has failed: at the start of its step."""
         self._time, self._negative = self._step.t, 0.0

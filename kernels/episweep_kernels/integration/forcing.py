@@ -125,6 +125,19 @@ def plain_waves(problem: Problem) -> list[Node]:
     return [node for node in waves if is_ramp(problem, graph[node].operands[0])]
 
 
+def bounds_a_matrix(problem: Problem) -> bool:
+    """Whether a check reads a product with a matrix. Interval arithmetic needs that multiplied out."""
+    nodes = [check.argument for check in _find_checks(problem, by_series=False)]
+    return any(problem.graph[node].kind == "row" for node in problem.graph.reachable(nodes))
+
+
+def foreseen(problem: Problem) -> list[Node]:
+    """The functions of time that a series sees coming: plain waves, and the lines between the knots of
+    data."""
+    ramps = [node for node in problem.graph.reachable(problem.rates) if problem.graph[node].kind == "ramp"]
+    return plain_waves(problem) + ramps
+
+
 def is_unforeseen(problem: Problem, by_series: bool) -> bool:
     """Whether a rate depends on time other than through switches or, `by_series`, through plain waves."""
     degrees = _degrees_in_waves(problem)
@@ -133,7 +146,7 @@ def is_unforeseen(problem: Problem, by_series: bool) -> bool:
 
 def _degrees_in_waves(problem: Problem) -> dict[Node, float]:
     """For each node that depends on time. It is infinite unless the node is a polynomial in plain waves."""
-    graph, known = problem.graph, dict.fromkeys(plain_waves(problem), 1.0) | {problem.time: math.inf}
+    graph, known = problem.graph, dict.fromkeys(foreseen(problem), 1.0) | {problem.time: math.inf}
     timed = graph.degrees(problem.rates, known)
     divided = [node for node in timed if graph[node].kind == "quotient" and graph[node].operands[1] in timed]
     return graph.degrees(problem.rates, known | dict.fromkeys(divided, math.inf))

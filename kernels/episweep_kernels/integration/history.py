@@ -48,7 +48,8 @@ class History:
 
     def __init__(self, problem: Problem, constants: Constants, step: Step, limits_steps: bool) -> None:
         graph, self._step, self._batch, self._ring = problem.graph, step, Batch(), Ring(problem)
-        self._limits_steps, self._has_peaks = limits_steps, bool(problem.peaks)
+        self._limits_steps, self._has_events = limits_steps, bool(problem.events)
+        self._is_tracked = bool(problem.peaks or problem.minima or problem.events)
         self._delays = [
             (FixedDelay if delay.table is None else DistributedDelay)(delay, constants, self._ring, step)
             for delay in problem.delays
@@ -74,16 +75,31 @@ class History:
         for delay in self._delays:
             delay.begin()
             self._memory = larger(delay.reach(), self._memory)
+        if self._has_events:
+            self._step.past.start.assign(self.at(self._step.t))
+
+    def mark_jump(self) -> None:
+        """Note that an event has changed one lane's states, with a record of no length."""
+        self._make_room()
+        self._ring.append(0.0, self._step.t, [self._step.states.start])
 
     def next_return(self, stop: Vector) -> Vector:
         """For one lane, the next time at which a jump comes back, if that is before `stop`."""
         t, earliest = self._step.t, Variable(stop)
-        for i in loop(0, self._jumps.size) if self._returns.size else ():
+
+        def consider(jump: Vector) -> None:
             for j in loop(0, self._returns.size):
-                time = self._jumps[i] + self._returns[j]
+                time = jump + self._returns[j]
                 earliest.value = where(
                     time > t + 8 * EPSILON * abs(t), smaller(time, earliest.value), earliest.value
                 )
+
+        for i in loop(0, self._jumps.size) if self._returns.size else ():
+            consider(self._jumps[i])
+        ring = self._ring
+        for k in loop(ring.oldest, ring.newest + 1) if self._returns.size and self._has_events else ():
+            with when(ring.begins(k).equals(ring.begins(k + 1))):
+                consider(ring.begins(k))
         return earliest.value
 
     def look_back(self, h: Vector) -> Mask:
@@ -96,9 +112,14 @@ class History:
                 for length in (delay.length for delay in self._delays):
                     h = where((length < h) & (h < _WORTH_OVERLAPPING * length), length, h)
         self._step.aim(h)
+        t = self._step.t
+        if (
+            self._has_events
+        ):  # A step that ends where a jump comes back reads before it, and the next after it.
+            t += where(self._step.h > 0, -1.0, 1.0) * self._step.slack
         for delay in self._delays:
             for fraction, values in zip(STAGES, self._values, strict=True):
-                delay.look_up(self._step.t + fraction * self._step.h, values)
+                delay.look_up(t + fraction * self._step.h, values)
         return reduce(operator.or_, (delay.overlaps() for delay in self._delays)) & self._step.is_running
 
     def begin_overlap(self, rates: State) -> None:
@@ -124,13 +145,16 @@ class History:
     def at(self, t: Vector) -> State:
         """One lane's past values at a time within its step, which must have been recorded."""
         for delay in self._delays:
-            delay.look_up(t, self._saved)
+            delay.look_up(t + self._step.slack if self._has_events else t, self._saved)
         return self._saved
 
     def record(self, accepted: Mask) -> None:
         self._per_step = 1 / self._step.h
         for_each_lane(accepted & (self._step.h > 0), self._record)
-        if self._has_peaks:  # These are sought on the cubic through the four past values of the step.
+
+    def fit_past(self) -> None:
+        """Peaks and triggers are sought on the cubic through the four past values of the step."""
+        if self._is_tracked:
             start, linear, square, cube = self._step.past.coefficients
             quarter, half, end = self._values
             early, middle = 4 * (quarter - start), 4 * (half - quarter)
@@ -139,7 +163,7 @@ class History:
             square.assign(bend - 3 / 4 * cube)
             linear.assign(early - bend / 4 + cube / 8)
 
-    def _record(self) -> None:
+    def _make_room(self) -> None:
         step, ring = self._step, self._ring
 
         def is_full() -> Mask:
@@ -148,6 +172,10 @@ class History:
         with when(is_full(), rarely=True):
             ring.oldest = ring.find(ring.oldest, step.t - self._memory)
             step.status = where(is_full(), HISTORY_FULL, step.status)
+
+    def _record(self) -> None:
+        step, ring = self._step, self._ring
+        self._make_room()
         ring.append(self._per_step, step.t_end, list(step.states.coefficients))
         horizon = vector(math.inf)
         for delay in self._delays:

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Literal, NamedTuple
+from functools import cache, cached_property, lru_cache, partial
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,8 @@ from episweep_kernels.integration import past
 from episweep_kernels.integration.batch import HISTORY_FULL, STIFF, TIMES_AT_ONCE, Batch
 from episweep_kernels.integration.driver import Driver, Lockstep
 from episweep_kernels.integration.failures import Failure
-from episweep_kernels.integration.forcing import is_unforeseen
-from episweep_kernels.integration.problem import Output, Problem, Watch, lower_problem
+from episweep_kernels.integration.forcing import bounds_a_matrix, is_unforeseen
+from episweep_kernels.integration.problem import HAS_TIMES, Output, Problem, Watch, lower_problem
 from episweep_kernels.integration.rk4 import AdaptiveRK4, FixedRK4
 from episweep_kernels.integration.rodas import Rodas5P
 from episweep_kernels.integration.taylor import Taylor, degree_for
@@ -32,10 +32,12 @@ _FIRST_STEP = 1e-4  # of the run
 _FEWEST_STEPS, _FEWEST_FORCED_STEPS = 8, 200
 _STIFFNESS_LIMIT = 0.5
 _STIFF_COST = 500.0  # explicit steps: what the stiff method costs for up to 8 states, at an rtol of 1e-6
+_FEW_ENTRIES = 25
+_MOST_STIFF_STATES = 2000  # with the accumulators. Its matrix then takes half a gigabyte.
 _RECORDS, _MORE_RECORDS = 512, 4  # steps that a lane can remember at first, and the factor when that is full
 
 Arrays = Mapping[Output, Floats]
-"""Each has a row for each run."""
+"""Each has a row for each run. The rows need not be next to each other."""
 
 
 @dataclass(frozen=True)
@@ -59,10 +61,17 @@ class Inputs(NamedTuple):
     parameters: Sequence[Floats]
     initial: Sequence[Floats]
     times: Floats
+    entries: Mapping[str, Any] = {}
+    """The value of each entry of the matrices, by its name."""
+    series: Floats = np.zeros(0)
+    """The cells of the `SeriesTables`."""
 
     def take(self, runs: NDArray[np.intp]) -> "Inputs":
         parameters, initial = ([x[runs] if len(x) > 1 else x for x in table] for table in self[1:3])
-        return Inputs(len(runs), parameters, initial, self.times)
+        varied = {
+            name: x[runs] for name, x in self.entries.items() if isinstance(x, np.ndarray) and x.size > 1
+        }
+        return Inputs(len(runs), parameters, initial, self.times, {**self.entries, **varied}, self.series)
 
 
 class Outcome(NamedTuple):
@@ -80,6 +89,8 @@ class Integrator:
     system: System
     watch: Watch
     stepping: Stepping
+    shares_matrices: bool = True
+    """Whether every run has the same matrices."""
 
     @property
     def source(self) -> str:
@@ -103,21 +114,32 @@ class Integrator:
         return outcome
 
     @cached_property
-    def _problem(self) -> Problem:
-        return lower_problem(self.system, self.watch, self.stepping.start is not None)
+    def _problems(self) -> Callable[[bool], Problem]:
+        return cache(partial(lower_problem, self.system, self.watch, self.stepping.start is not None))
+
+    @cached_property
+    def _keeps_matrices(self) -> bool:
+        """If not, their products are multiplied out. That is quicker for small ones."""
+        problem = self._problems(True)
+        if not problem.entries:
+            return True
+        return self.shares_matrices and len(problem.entries) > _FEW_ENTRIES and not bounds_a_matrix(problem)
+
+    def _reads_table(self, method: MethodName) -> bool:
+        """Whether the method's kernel reads the matrices from one table. A Jacobian needs their entries."""
+        return self._keeps_matrices and (method != "stiff" or not self._problems(True).entries)
 
     def _separately(self) -> Iterator["Integrator"]:
         """One for the outputs that cannot be undefined where the states are not, and one for each other."""
-        watch, states = self.watch, self.system.states
-        integrals, peaks = (
-            tuple(x for x in names if x in states) for names in (watch.integrals, watch.peaks)
-        )
-        yield replace(self, watch=replace(watch, integrals=integrals, peaks=peaks))
-        for name in dict.fromkeys(x for x in watch.integrals + watch.peaks if x not in states):
-            integrals, peaks = (
-                tuple(x for x in names if x == name) for names in (watch.integrals, watch.peaks)
-            )
-            yield replace(self, watch=Watch(integrals=integrals, peaks=peaks))
+        watch, states = self.watch, set(self.system.states)
+        integrated = {key: getattr(watch, key) for key in ("integrals", "peaks", "minima", "intervals")}
+
+        def only(names: set[Any]) -> dict[str, Any]:
+            return {key: tuple(x for x in watched if x in names) for key, watched in integrated.items()}
+
+        yield replace(self, watch=replace(watch, **only(states)))
+        for name in dict.fromkeys(x for watched in integrated.values() for x in watched if x not in states):
+            yield replace(self, watch=Watch(**only({name})))
 
     def _own(self, into: Arrays) -> Arrays:
         return {output: into[output] for output in self.watch.outputs() if output in into}
@@ -145,13 +167,15 @@ class Integrator:
         return outcome
 
     def _run(self, method: MethodName, records: int, runs: Inputs, into: Arrays) -> Outcome:
-        problem, kernel, count = self._problem, self._kernel(method), runs.size
+        problem, kernel, count = self._problems(self._reads_table(method)), self._kernel(method), runs.size
+        entries = [runs.entries[name] for name in problem.entries]
+        shared, own = (entries, []) if self._reads_table(method) else ([], entries)
         offsets, tables = problem.history.tabulate(runs.parameters)
-        inputs = [np.ascontiguousarray(x, float) for x in (*runs.initial, *runs.parameters, *offsets)]
+        inputs = [np.ascontiguousarray(x, float) for x in (*runs.initial, *runs.parameters, *offsets, *own)]
         outputs = [
             into[kind, name]
             if (kind, name) in into
-            else np.empty(count * (len(runs.times) if kind == "saved" else 1))
+            else np.empty((count, len(runs.times) if kind in HAS_TIMES else 1))
             for kind, name in self.watch.outputs()
         ]
         status, failure = np.empty(count, np.int8), np.zeros(2 + len(problem.history.system.states))
@@ -159,6 +183,9 @@ class Integrator:
             "inputs": np.array([values.ctypes.data for values in inputs], np.uintp),
             "strides": np.array([len(values) > 1 for values in inputs], np.int64),
             "outputs": np.array([values.ctypes.data for values in outputs], np.uintp),
+            "spacings": np.array([values.strides[0] // values.itemsize for values in outputs], np.int64),
+            "matrices": np.array(shared, float),
+            "series": runs.series,
             "status": status,
             "failure": failure,
             "times": np.concatenate([runs.times, [math.inf] * TIMES_AT_ONCE]),
@@ -171,7 +198,7 @@ class Integrator:
         return Outcome(status, methods, Failure.from_cells(failure))
 
     def _settings(self, method: MethodName, times: Floats) -> dict[str, float]:
-        stepping, problem = self.stepping, self._problem
+        stepping, problem = self.stepping, self._problems(True)
         start = times[0] if stepping.start is None else stepping.start
         span = times[-1] - start
         fewest = _FEWEST_FORCED_STEPS if self._is_unforeseen[method == "taylor"] else _FEWEST_STEPS
@@ -179,6 +206,7 @@ class Integrator:
         # The steps that dt or max_dt force were counted before the run, and switches only split them.
         forced = math.inf if stepping.dt else span / longest if stepping.max_dt else 0.0
         size, accuracy = max(1.0, len(problem.states) / 8), max(1.0, (1e-6 / stepping.rtol) ** (1 / 5))
+        may_turn_stiff = stepping.detects_stiffness and len(problem.states) <= _MOST_STIFF_STATES
         return {
             "start": start,
             "first": times[0],
@@ -188,29 +216,30 @@ class Integrator:
             "rtol": stepping.rtol,
             "atol": stepping.atol,
             "max_steps": stepping.max_steps + forced,
-            "stiffness_limit": _STIFFNESS_LIMIT if stepping.detects_stiffness else math.inf,
+            "stiffness_limit": _STIFFNESS_LIMIT if may_turn_stiff else math.inf,
             "stiff_cost": _STIFF_COST * size * accuracy,
         }
 
     @cached_property
     def _is_unforeseen(self) -> dict[bool, bool]:
-        return {by_series: is_unforeseen(self._problem, by_series) for by_series in (False, True)}
+        return {by_series: is_unforeseen(self._problems(True), by_series) for by_series in (False, True)}
 
     def _kernel(self, method: MethodName) -> Kernel:
         stepping = self.stepping
         degree = degree_for(stepping.rtol) if method == "taylor" else 0
-        return _kernel(self.system, self.watch, stepping.start is not None, method, degree, bool(stepping.dt))
+        key = self.system, self.watch, stepping.start is not None, self._reads_table(method)
+        return _kernel(key, method, degree, bool(stepping.dt))
 
 
 @lru_cache(maxsize=256)
-def _kernel(
-    system: System, watch: Watch, has_burn_in: bool, method: MethodName, degree: int, is_fixed: bool
-) -> Kernel:
+def _kernel(key: tuple[System, Watch, bool, bool], method: MethodName, degree: int, is_fixed: bool) -> Kernel:
+    """`key` has the arguments of `lower_problem`."""
+
     def trace() -> None:
-        problem = lower_problem(system, watch, has_burn_in).for_tracing()
-        constants = Constants(problem.graph)
+        problem = lower_problem(*key).for_tracing()
+        constants = Constants(problem.graph, Batch())
         if is_fixed:
-            in_step = not (problem.switches or problem.past or has_burn_in)
+            in_step = not (problem.switches or problem.past or problem.events or problem.has_burn_in)
             (Lockstep if in_step else Driver)(FixedRK4(problem, constants)).integrate()
         elif method == "taylor":
             Driver(Taylor(problem, constants, degree)).integrate()

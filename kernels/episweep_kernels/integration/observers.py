@@ -1,9 +1,12 @@
-"""What is taken from each run as it goes: values at saved times, final values and peaks."""
+"""What is taken from each run as it goes: values at saved times, final values, extremes, integrals and
+events."""
 
 import math
 
 from episweep_kernels.integration.batch import TIMES_AT_ONCE, Batch
+from episweep_kernels.integration.events import Events
 from episweep_kernels.integration.method import Method
+from episweep_kernels.integration.tracking import Tracker
 from episweep_kernels.programs import Function
 from episweep_kernels.tracing import (
     Counter,
@@ -12,7 +15,6 @@ from episweep_kernels.tracing import (
     Position,
     Row,
     Rows,
-    Variable,
     Vector,
     anywhere,
     each,
@@ -26,14 +28,11 @@ from episweep_kernels.tracing import (
     when,
     where,
 )
-from episweep_system.differentiation import derivatives
-from episweep_system.graph import ONE, Varies
+from episweep_system.graph import Varies
 
-_DEGREE_PER_PART = (
-    5  # A step of a higher degree is looked at in parts, as it could hold a crest and a trough.
-)
+# A step of a higher degree is looked at in parts, as it could hold a crest and a trough.
+_DEGREE_PER_PART = 5
 _PEAK_WIDTH = 1e-11  # of the step: how closely the time of a peak is located
-_BISECT_EVERY = 4  # iterations, which bounds the search where a corner slows the secant down
 
 
 class Observer:
@@ -56,21 +55,38 @@ class Observer:
     def abandon(self) -> None:
         """Write NaN for what one lane's run has failed to reach."""
         for i in loop(0, self.count):
-            self._output(i)[self._step.run] = math.nan
+            self._output(i)[0] = math.nan
 
     def _output(self, i: Position) -> Pointer:
-        return self._batch.outputs.follow(self._first + i)
+        """The place for one lane's run."""
+        batch = self._batch
+        return batch.outputs.follow(self._first + i) + self._step.run * batch.spacings.whole(self._first + i)
 
 
-class SavedTimes(Observer):
+class AtTimes(Observer):
+    """One that writes a value at each of the times."""
+
     _column = Counter()
     due = Row()
     """The next time to save."""
 
+    def begin(self) -> None:
+        self._column, self.due = 0, self._batch.first
+
+    def abandon(self) -> None:
+        for i in loop(0, self.count):
+            for column in loop(self._column, self._batch.columns):
+                self._output(i)[column] = math.nan
+
+
+class SavedTimes(AtTimes):
+    """Where values can jump, a time at the end of a step is left to the next step, or to the end of the
+    run."""
+
     def __init__(self, method: Method, first: int) -> None:
         super().__init__(method, first)
         problem, self.count = method.problem, len(method.problem.saved)
-        self._values = Function(method.constants, problem.saved)
+        self._values, self._has_jumps = Function(method.constants, problem.saved), problem.has_jumps
         read = set(problem.graph.reachable(problem.saved, Varies.IN_TIME))
         reads_past, self._read = (
             read & set(problem.past),
@@ -80,23 +96,26 @@ class SavedTimes(Observer):
         self._width = 1 if reads_past else TIMES_AT_ONCE
         self._states, self._last = Rows(len(problem.states), self._width), Rows(self.count, self._width)
 
-    def begin(self) -> None:
-        self._column, self.due = 0, self._batch.first
-
     def observe(self, accepted: Mask) -> None:
-        for_each_lane(accepted & (self.due <= self._step.t_end), self._save)
+        for_each_lane(accepted & self._is_reached(self.due), self._save)
 
-    def abandon(self) -> None:
-        for i in loop(0, self.count):
-            for column in loop(self._column, self._batch.columns):
-                self._output(i)[self._step.run * self._batch.columns + column] = math.nan
+    def finish(self) -> None:
+        if self._has_jumps:
+            step = self._step
+            (values,) = self._values(step.t, state=step.states.start, past=step.past.start)
+            for i in each(0, self.count):
+                for column in loop(self._column, self._batch.columns):
+                    self._output(i)[column] = values[i]
+
+    def _is_reached(self, t: Vector) -> Mask:
+        return t < self._step.t_end - self._step.slack if self._has_jumps else t <= self._step.t_end
 
     def _save(self) -> None:
         """Write one lane's times within the step, several at once. What lies beyond it is rewritten later."""
         step, times, columns = self._step, self._batch.times, self._batch.columns
-        with repeat_while(lambda: times[self._column] <= step.t_end):
+        with repeat_while(lambda: self._is_reached(times[self._column])):
             column = self._column
-            t, place = times.load(column, self._width), step.run * columns + column
+            t = times.load(column, self._width)
             past = self._history.at(t) if self._history else step.past.end
             states = step.values_at(t, step.states)
             for k in each(0, len(self._read), most=2):
@@ -105,13 +124,13 @@ class SavedTimes(Observer):
             fits = column + self._width <= columns
             with when(fits):
                 for i in each(0, self.count):
-                    self._output(i)[place] = vector(values[i], self._width)
+                    self._output(i)[column] = vector(values[i], self._width)
             with when(~fits, rarely=True):
                 self._last.assign(values)
                 for i in loop(0, self.count):
                     for j in loop(0, columns - column):
-                        self._output(i)[place + j] = self._last[i].lane(j)
-            self._column = column + (t <= step.t_end).count_leading()
+                        self._output(i)[column + j] = self._last[i].lane(j)
+            self._column = column + self._is_reached(t).count_leading()
         self.due = times[self._column]
 
 
@@ -127,106 +146,131 @@ class FinalValues(Observer):
         step = self._step
         (values,) = self._values(step.t, state=step.states.start, past=step.past.start)
         for i in each(0, self.count):
-            self._output(i)[step.run] = values[i]
+            self._output(i)[0] = values[i]
 
 
-class Peaks(Observer):
-    """A peak is where a derivative changes sign on the step's polynomial, or at an end of a step."""
+class Extremes(Observer):
+    """A peak is where a derivative changes sign on the step's polynomial, or at an end of a step.
+
+    A minimum is the peak of the negative.
+    """
 
     def __init__(self, method: Method, first: int) -> None:
         super().__init__(method, first)
-        problem, graph, n = method.problem, method.problem.graph, len(method.problem.peaks)
-        velocities = {problem.time: ONE}
-        for kind, inputs in (("velocity", problem.states), ("past_velocity", problem.past)):
-            velocities |= zip(inputs, graph.inputs(kind, len(inputs)), strict=True)
-        self._function = Function(
-            method.constants, problem.peaks, derivatives(graph, problem.peaks, velocities)
-        )
-        self._has_burn_in, self._peaks, self.count = problem.has_burn_in, n, 2 * n
-        self._highest, self._highest_at = Rows(n), Rows(n)
-        self._sample, self._earlier, self._later = Rows(2 * n), Rows(2 * n), Rows(2 * n)
-        """Each has the values at some time, and then their derivatives."""
+        problem = method.problem
+        nodes = [*problem.peaks, *map(problem.graph.negative, problem.minima)]
+        self._tracker, self._problem, self.count = Tracker(method, nodes), problem, 2 * len(nodes)
+        self._signs = [1.0] * len(problem.peaks) + [-1.0] * len(problem.minima)
+        self._highest, self._highest_at = Rows(len(nodes)), Rows(len(nodes))
+        self._at_the_end = Function(method.constants, nodes) if problem.events else None
 
     def begin(self) -> None:
         self._highest.assign(-math.inf)
 
     def observe(self, accepted: Mask) -> None:
-        step, n, parts = self._step, self._peaks, 1 + self._step.states.degree // _DEGREE_PER_PART
-        among = accepted & (step.t >= self._batch.first) if self._has_burn_in else accepted
-        t = Variable(step.t)
-        for k in loop(0, parts + 1):
-            before, after = t.value, where(k < parts, step.t + step.h * (vector(k) / parts), step.t_end)
-            self._take_sample(after)
-            self._later.assign(self._sample)
+        step, tracker, n = self._step, self._tracker, self._tracker.count
+        among = accepted & (step.t >= self._batch.first) if self._problem.has_burn_in else accepted
+        for is_part, before, after in tracker.parts(1 + step.states.degree // _DEGREE_PER_PART):
             for i in each(0, n, most=1):
-                value, rise, fall = self._later[i], self._earlier[n + i], self._later[n + i]
+                value, rise, fall = tracker.later[i], tracker.earlier[n + i], tracker.later[n + i]
                 self._raise(i, among & (value > self._highest[i]), value, after)
                 # The derivative of I^p at I = 0 is NaN, and may be a rise.
-                turns = among & (k > 0) & ~(rise <= 0) & (fall <= 0)
-                at_most = larger(value, self._earlier[i]) + 2 * (rise - fall) * (after - before)
+                turns = among & is_part & ~(rise <= 0) & (fall <= 0)
+                at_most = larger(value, tracker.earlier[i]) + 2 * (rise - fall) * (after - before)
                 turns &= ~(at_most < self._highest[i])
                 with when(anywhere(turns), rarely=True):
                     self._locate(i, turns, before, after)
-            self._earlier.assign(self._later)
-            t.value = after
 
     def finish(self) -> None:
-        for i in each(0, self._peaks):
-            self._output(i)[self._step.run] = self._highest[i]
-            self._output(self._peaks + i)[self._step.run] = self._highest_at[i]
+        step, n = self._step, self._tracker.count
+        if self._at_the_end:
+            (values,) = self._at_the_end(step.t, state=step.states.start, past=step.past.start)
+            for i in each(0, n):
+                self._raise(i, values[i] > self._highest[i], values[i], step.t)
+        for i in each(0, n):
+            self._output(i)[0] = lookup(self._signs, i) * self._highest[i]
+            self._output(n + i)[0] = self._highest_at[i]
 
     def _raise(self, i: Position, among: Mask, value: Vector, t: Vector) -> None:
         self._highest[i] = where(among, value, self._highest[i])
         self._highest_at[i] = where(among, t, self._highest_at[i])
 
     @subroutine
-    def _take_sample(self, t: Vector) -> None:
-        step = self._step
-        values, slopes = self._function(
-            t,
-            state=step.values_at(t, step.states),
-            velocity=step.derivatives_at(t, step.states),
-            past=step.values_at(t, step.past),
-            past_velocity=step.derivatives_at(t, step.past),
-        )
-        self._sample.part(0, self._peaks).assign(values)
-        self._sample.part(self._peaks, self._peaks).assign(slopes)
-
-    @subroutine
     def _locate(self, i: Position, among: Mask, before: Vector, after: Vector) -> None:
-        """Find the zero of the derivative by the Illinois method. Unlike a parabola, it finds a corner."""
-        slope, width = self._peaks + i, _PEAK_WIDTH * self._step.h
-        low, high, rise, fall = map(Variable, (before, after, self._earlier[slope], self._later[slope]))
-        searching, was_rising, round_ = Variable(among), Variable(among), Variable(vector(0.0).to_index())
-        with repeat_while(lambda: anywhere(searching.value)):
-            a, b, is_on = low.value, high.value, searching.value
-            round_.value += 1
-            # Half the width from either end, the next point closes the bracket once the secant has converged.
-            secant = a + (b - a) * (rise.value / (rise.value - fall.value))
-            secant = where(
-                secant < a + width / 2, a + width / 2, where(secant > b - width / 2, b - width / 2, secant)
-            )
-            is_usable = (secant > a) & (secant < b) & ((round_.value & (_BISECT_EVERY - 1)) > 0)
-            t = where(is_usable, secant, (a + b) / 2)
-            self._take_sample(t)
-            found = self._sample[slope]
-            rising = ~(found <= 0)
-            low.value, high.value = where(is_on & rising, t, a), where(is_on & ~rising, t, b)
-            rise.value = where(rising, found, where(was_rising.value, rise.value, rise.value / 2))
-            fall.value = where(rising, where(was_rising.value, fall.value / 2, fall.value), found)
-            was_rising.value = rising
-            searching.value = is_on & (high.value - low.value > width) & (t > a) & (t < b)
-        self._take_sample(t := high.value)
-        value, highest = self._sample[i], self._highest[i]
+        tracker, slope = self._tracker, self._tracker.count + i
+        tracker.find_zero(
+            slope, 1.0, 0.0, among, before, after, tracker.later[slope], _PEAK_WIDTH * self._step.h
+        )
+        tracker.take_sample(t := tracker.zero)
+        value, highest = tracker.sample[i], self._highest[i]
         self._raise(
             i, among & ((value > highest) | value.equals(highest) & (t < self._highest_at[i])), value, t
         )
 
 
-def observers_for(method: Method) -> list[Observer]:
+class IntervalTotals(AtTimes):
+    """Integrals from one saved time to the next, summed from what their states gain in each step.
+
+    After a step, each such state is set to that gain. So error control holds it to the rate of the moment,
+    and a late interval keeps its digits beside a large total.
+    """
+
+    def __init__(self, method: Method, first: int) -> None:
+        super().__init__(method, first)
+        self._first_state, self.count = method.problem.intervals[0], len(method.problem.intervals)
+        self._totals = Rows(self.count)
+        """Since the last saved time, less the state's value at that time or at the step's start."""
+
+    def begin(self) -> None:
+        super().begin()
+        self._totals.assign(0.0)
+
+    def observe(self, accepted: Mask) -> None:
+        step, states = self._step, self._step.states
+        for_each_lane(accepted & (self.due <= step.t_end), self._save)
+        for i in each(0, self.count):
+            start, end = states.start[self._first_state + i], states.end[self._first_state + i]
+            kept = where(accepted & (abs(end - start) > 0), abs(end - start), end)
+            states.end[self._first_state + i] = kept
+            self._totals[i] += end - kept
+
+    def _save(self) -> None:
+        step, times = self._step, self._batch.times
+        with repeat_while(lambda: times[self._column] <= step.t_end):
+            values = step.values_at(times[self._column], step.states)
+            for i in each(0, self.count, most=2):
+                value = values[self._first_state + i]
+                self._output(i)[self._column] = self._totals[i] + value
+                self._totals[i] = -value
+            self._column += 1
+        self.due = times[self._column]
+
+
+class Firings(Observer):
+    """When each watched event first fired, and how often."""
+
+    def __init__(self, method: Method, first: int, events: Events) -> None:
+        super().__init__(method, first)
+        self._events, self._watched = events, method.problem.watched_events
+        self.count = 2 * len(self._watched)
+
+    def finish(self) -> None:
+        for i in each(0, len(self._watched)):
+            self._output(i)[0] = self._events.first_times[lookup(self._watched, i)]
+            self._output(len(self._watched) + i)[0] = self._events.counts[lookup(self._watched, i)]
+
+
+def observers_for(method: Method, events: Events | None) -> list[Observer]:
     """In the order of `Watch.outputs`."""
     problem, found = method.problem, list[Observer]()
-    for kind, watched in ((SavedTimes, problem.saved), (FinalValues, problem.finals), (Peaks, problem.peaks)):
-        if watched:
-            found.append(kind(method, sum(observer.count for observer in found)))
+    kinds = {
+        SavedTimes: problem.saved,
+        FinalValues: problem.finals,
+        Extremes: problem.peaks + problem.minima,
+        IntervalTotals: problem.intervals,
+    }
+    for kind in (kind for kind, watched in kinds.items() if watched):
+        found.append(kind(method, sum(observer.count for observer in found)))
+    if events and problem.watched_events:
+        found.append(Firings(method, sum(observer.count for observer in found), events))
     return found

@@ -10,27 +10,47 @@ import sympy as sp
 
 from episweep_system.delays.history import WithHistory, with_history
 from episweep_system.delays.terms import Delayed, Exponential
+from episweep_system.events import Event
 from episweep_system.graph import ZERO, Graph, Node, Varies
-from episweep_system.lowering import Lowering
+from episweep_system.lowering import Lowering, Matrices
 from episweep_system.system import START, TIME, System
 
 Output = tuple[str, sp.Symbol]
-"""One of "saved", "final", "integral", "peak" and "peak_time", and a state or a definition."""
+"""A kind, such as "saved" or "peak_time", and a state, a definition or the name of an event."""
+
+_MILD_CONDITION = 2  # its degree in the states and the time
+
+HAS_TIMES = ("saved", "per_interval")
+"""The kinds of output that have a value at each of the times."""
 
 
 @dataclass(frozen=True)
 class Watch:
-    """The states and definitions to observe along each run."""
+    """The states, definitions and events to observe along each run."""
 
     saved: tuple[sp.Symbol, ...] = ()
     finals: tuple[sp.Symbol, ...] = ()
     integrals: tuple[sp.Symbol, ...] = ()
     peaks: tuple[sp.Symbol, ...] = ()
+    minima: tuple[sp.Symbol, ...] = ()
+    intervals: tuple[sp.Symbol, ...] = ()
+    events: tuple[sp.Symbol, ...] = ()
 
     def outputs(self) -> Iterator[Output]:
         """In the order in which a kernel writes them."""
-        kinds = {"saved": self.saved, "final": self.finals, "integral": self.integrals}
-        for kind, names in (kinds | {"peak": self.peaks, "peak_time": self.peaks}).items():
+        kinds = {
+            "saved": self.saved,
+            "final": self.finals,
+            "integral": self.integrals,
+            "peak": self.peaks,
+            "min": self.minima,
+            "peak_time": self.peaks,
+            "min_time": self.minima,
+            "per_interval": self.intervals,
+            "event_time": self.events,
+            "event_count": self.events,
+        }
+        for kind, names in kinds.items():
             yield from ((kind, name) for name in names)
 
 
@@ -68,6 +88,17 @@ class Problem:
     finals: list[Node]
     """With the integrals after them."""
     peaks: list[Node]
+    minima: list[Node]
+    intervals: list[int]
+    """The states that integrate what is reported for each interval."""
+    events: list[Event[Node]]
+    watched_events: list[int]
+    has_jumps: bool
+    """Whether a value that is observed can jump at a stop. What is saved there must be the value after it."""
+    has_many_stops: bool
+    """Whether there are events or schedules."""
+    entries: list[str]
+    """The names of those of the matrices, in the order in which the kernel reads them."""
     corner: sp.Expr | None
     """A min or max that may switch in the course of a step."""
 
@@ -77,7 +108,8 @@ class Problem:
 
 
 @lru_cache(maxsize=64)
-def lower_problem(system: System, watch: Watch, has_burn_in: bool) -> Problem:
+def lower_problem(system: System, watch: Watch, has_burn_in: bool, shares_matrices: bool) -> Problem:
+    """Unless the runs share the matrices as one table, their entries are parameters after the others."""
     history = with_history(system.keeping(name for _, name in watch.outputs()))
     full, graph = history.system, Graph()
     # Switches read the clock in place of the time. It stands still between them, so they are constants.
@@ -89,26 +121,33 @@ def lower_problem(system: System, watch: Watch, has_burn_in: bool) -> Problem:
     inputs = dict(zip(symbols, [start, *parameters, time, *states, *past], strict=True))
     compartments = set(full.states) - full.signed
     compartments |= {symbol for symbol, value in history.past if value.state in compartments}
-    lower = Lowering(graph, inputs, full.definitions, full.equations, frozenset(compartments), {TIME: clock})
+    matrices = Matrices(None if shares_matrices else len(parameters))
+    lower = Lowering(
+        graph, inputs, full.definitions, full.equations, frozenset(compartments), {TIME: clock}, matrices
+    )
+    events = [event.mapped(lower) for event in full.events]
+    saved, finals, peaks, minima = (
+        list(map(lower, names)) for names in (watch.saved, watch.finals, watch.peaks, watch.minima)
+    )
 
     # An integral is one more state, so error control covers it. A definition whose peak is wanted is
     # integrated too: only then do the steps resolve it where it moves faster than the states.
     accumulated = list(map(lower, watch.integrals))
-    accumulated += [node for node in map(lower, watch.peaks) if node not in states + accumulated]
+    accumulated += [node for node in dict.fromkeys(peaks + minima) if node not in states + accumulated]
     if has_burn_in:
         accumulated = [graph.apply("select", graph.subtract(clock, first), x, ZERO) for x in accumulated]
-    rates = [*map(lower, full.equations), *accumulated]
+    # So is a condition that can move faster than the states and the time do.
+    excesses = [comparison.excess for event in events for comparison in event.comparisons]
+    degrees = graph.degrees(excesses, dict.fromkeys([time, *states, *past], 1.0))
+    accumulated += [node for node in dict.fromkeys(excesses) if degrees.get(node, 0) > _MILD_CONDITION]
+    rates = [*map(lower, full.equations), *accumulated, *map(lower, watch.intervals)]
     states = graph.inputs("state", len(rates))
 
     delays: dict[tuple[Node, Node | None], dict[int, int]] = defaultdict(dict)
     for i, (_, (state, delay, table)) in enumerate(history.past):
         delays[lower(delay), None if table is None else lower(table)][i] = full.states.index(state)
-    # At a switch, a value that is saved is the one after it. So it reads the time itself.
-    exact = lower
-    if any(graph[node].kind == "step" for node in graph.reachable(map(lower, watch.saved + watch.finals))):
-        exact = Lowering(graph, inputs, full.definitions, full.equations, frozenset(compartments))
+    observed = [*saved, *finals, *peaks, *minima, *(term for event in events for term in event.terms())]
     needed = graph.reachable(rates)
-    steps = [graph[node].operands for node in needed if graph[node].kind == "step"]
     corners = [node for node in needed if node in lower.corners and graph.varies[node] == Varies.IN_TIME]
     return Problem(
         history=history,
@@ -121,18 +160,30 @@ def lower_problem(system: System, watch: Watch, has_burn_in: bool) -> Problem:
         drained=[i for i, rate in enumerate(system.rates if past else ()) if rate.has(Delayed)],
         past=past,
         delays=[Delay(*key, sources) for key, sources in delays.items()],
-        switches=[switch for reads, switch in steps if reads == clock],
+        switches=_switches(graph, clock, [*rates, *observed]),
         has_burn_in=has_burn_in,
-        saved=list(map(exact, watch.saved)),
-        finals=[*map(exact, watch.finals), *states[len(full.states) :][: len(watch.integrals)]],
-        peaks=list(map(lower, watch.peaks)),
+        saved=saved,
+        finals=[*finals, *states[len(full.states) :][: len(watch.integrals)]],
+        peaks=peaks,
+        minima=minima,
+        intervals=list(range(len(rates) - len(watch.intervals), len(rates))),
+        events=events,
+        watched_events=[[event.name for event in events].index(name.name) for name in watch.events],
+        has_jumps=bool(events or _switches(graph, clock, observed)),
+        has_many_stops=bool(events) or any(graph[node].kind == "until" for node in needed),
+        entries=matrices.entries,
         corner=full.write_out(lower.corners[corners[0]]) if corners else None,
     )
 
 
+def _switches(graph: Graph, clock: Node, nodes: list[Node]) -> list[Node]:
+    operations = (graph[node] for node in graph.reachable(nodes))
+    return [x[1] for kind, x, _, _ in operations if kind == "until" or (kind == "step" and x[0] == clock)]
+
+
 def taylor_obstacle(system: System, watch: Watch, has_burn_in: bool) -> sp.Expr | None:
     """A term that has no Taylor series, if there is one."""
-    problem = lower_problem(system, watch, has_burn_in)
+    problem = lower_problem(system, watch, has_burn_in, True)
     if problem.past:
         return next(term for term in problem.history.terms if not isinstance(term.wait, Exponential))
     return problem.corner

@@ -138,7 +138,7 @@ class FixedRK4(RK4):
 class AdaptiveRK4(RK4):
     control: ErrorControl
     _resume = Row()
-    """With delays, the step to try after a switch. Most of theirs are only kinks in a higher derivative."""
+    """The step to try after a stop, where there are many. Most of those are only kinks."""
 
     def __init__(self, problem: Problem, constants: Constants) -> None:
         super().__init__(problem, constants)
@@ -149,7 +149,7 @@ class AdaptiveRK4(RK4):
 
     def restart(self) -> None:
         step = self.step
-        resumes = self.history is not None and step.t > self.batch.start
+        resumes = (self.history is not None or self.problem.has_many_stops) and step.t > self.batch.start
         self._resume = larger(where(resumes, self._resume, 0.0), self.batch.first_step)
         super().restart()
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 
+from episweep_kernels.integration.batch import Batch
 from episweep_kernels.integration.forcing import is_ramp
 from episweep_kernels.integration.problem import Problem
 from episweep_kernels.integration.step import Polynomial
 from episweep_kernels.programs import Constants, compute, indices, read
+from episweep_kernels.tables import multiply_rows
 from episweep_kernels.tracing import Position, Real, Rows, Vector, barrier, each, lookup, total, vector, where
 from episweep_system.differentiation import outer_derivative
 from episweep_system.graph import ONE, Node, Operation, Varies
@@ -79,6 +81,9 @@ class Series:
         values = _Order(states, k, None if self._program.has_ranges else self._stored)
         next_order, per_order = states.rows.part((k + 1) * states.stride, states.stride), unit / _real(k + 1)
         for statement in self._program.statements:
+            if statement.kind == "row":
+                multiply_rows(statement, Batch().matrices, values.__getitem__, values.__setitem__)
+                continue
             for i in indices(statement) if statement.kind != "state" else ():
                 target = lookup(statement.targets, i)
                 if statement.kind == "time":

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 
-from episweep_kernels.integration.batch import RUNNING
+from episweep_kernels.integration.batch import RUNNING, Batch
 from episweep_kernels.integration.problem import Problem
 from episweep_kernels.tracing import (
     Counter,
@@ -23,6 +23,7 @@ EPSILON = sys.float_info.epsilon
 
 # A state that starts at 0 has no relative accuracy until it reaches this fraction of the smallest other one.
 _NEGLIGIBLE = 1e-12
+_SAME_TIME = 8 * EPSILON
 
 
 class Polynomial:
@@ -41,6 +42,14 @@ class Polynomial:
         for k in reversed(range(degree or self.degree)):
             result = result * theta + self.coefficients[k]
         return result
+
+    def cut(self, among: Mask, theta: Vector, shrinks: bool) -> None:
+        """End at θ in these lanes. If the unit of θ `shrinks` with the step, θ is 1 there afterwards."""
+        self.end.assign(elementwise(where, among, self.value(theta), self.end))
+        factor = ratio = where(among, theta, 1.0)
+        for coefficients in self.coefficients[1:] if shrinks else ():
+            coefficients.assign(coefficients * factor)
+            factor = factor * ratio
 
     def derivative(self, theta: Real, degree: int = 0) -> State:
         top = degree or self.degree
@@ -74,7 +83,7 @@ class Step:
         self.past = Polynomial(len(problem.past), 3)
         self.largest = Rows(len(problem.states))
         """Each state's largest magnitude so far."""
-        self.unit = unit or (lambda: self.h)
+        self.unit, self._is_own_unit = unit or (lambda: self.h), unit is None
 
     @property
     def is_running(self) -> Mask:
@@ -84,18 +93,30 @@ class Step:
     def is_accepted(self) -> Mask:
         return (self.error_norm <= 1) & self.is_running
 
+    @property
+    def slack(self) -> Vector:
+        """Times that differ by less than this are meant as one, like 3*0.1 and 0.3."""
+        return _SAME_TIME * (abs(self.t) + abs(self.h) + abs(Batch().start))
+
     def begin(self, t: Vector) -> None:
         """Start a run in one lane, from the state that is in `states.start`."""
         size = abs(self.states.start)
         self.largest.assign(size)
         self.negligible = _NEGLIGIBLE * elementwise(lambda x: where(x > 0, x, 1.0), size).smallest(1.0)
-        self.t, self.stiffness, self.status = t, 0.0, RUNNING
+        self.t, self.h, self.stiffness, self.status = t, 0.0, 0.0, RUNNING
 
     def aim(self, h: Vector) -> None:
         """Prepare a step of h, or one that lands on the stop if that comes first."""
         t = self.t
         self.t_end = t_end = smaller(self.stop, t + h)
         self.h = t_end - t
+
+    def cut(self, among: Mask, t: Vector) -> None:
+        """End the step at a time within it, in these lanes. The state there is that of `values_at`."""
+        theta, is_inside = (t - self.t) * (1 / self.unit()), among & (t < self.t_end)
+        for quantities in (self.states, self.past):
+            quantities.cut(is_inside, theta, self._is_own_unit)
+        self.t_end, self.h = where(is_inside, t, self.t_end), where(is_inside, t - self.t, self.h)
 
     def values_at(self, t: Vector, quantities: Polynomial) -> State:
         """At a time within the step. One lane can take several times side by side."""

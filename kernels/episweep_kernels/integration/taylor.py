@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from episweep_kernels.integration.control import ErrorControl
-from episweep_kernels.integration.forcing import MILD_DEGREE, plain_waves
+from episweep_kernels.integration.forcing import MILD_DEGREE, foreseen
 from episweep_kernels.integration.method import Method
 from episweep_kernels.integration.problem import Problem
 from episweep_kernels.integration.series import Series
@@ -89,6 +89,6 @@ def _near_stability_limit(degree: int) -> float:
 
 def _may_surprise(problem: Problem) -> bool:
     """Whether a rate can change with no sign of it in the series, as a steep tanh or a high power can."""
-    known = dict.fromkeys(problem.states + plain_waves(problem), 1.0) | {problem.time: math.inf}
+    known = dict.fromkeys(problem.states + foreseen(problem), 1.0) | {problem.time: math.inf}
     degrees = problem.graph.degrees(problem.rates, known)
     return any(degrees.get(rate, 0) > MILD_DEGREE for rate in problem.rates)

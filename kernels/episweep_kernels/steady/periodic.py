@@ -20,6 +20,7 @@ from episweep_system.calculus import derivative
 from episweep_system.cases import Indices, Points
 from episweep_system.epidemic import PHASE, Case, Dynamics
 from episweep_system.flows import net_rate
+from episweep_system.schedules import TABLES, Schedule
 from episweep_system.system import START, TIME, System
 
 _PERIOD, _PER_R0 = (sp.Symbol(name, real=True) for name in ("the period", "one over R0"))
@@ -42,6 +43,7 @@ class _OnePeriod(NamedTuple):
             [np.atleast_1d(points(s)) for s in system.parameters],
             list(initial),
             np.array([0, 1.0]),
+            series=points.values[TABLES].cells,
         )
         self.integrator(
             inputs, {("final", state): row for state, row in zip(system.states, ends, strict=True)}
@@ -122,6 +124,8 @@ def _common_period(dynamics: Dynamics, points: Points) -> Floats:
     """NaN where the waves have none."""
     waves = sp.Tuple(*dynamics.system.rates).atoms(sp.sin, sp.cos)
     speeds = [points(speed) for speed in sp.ordered({wave.args[0].diff(PHASE) for wave in waves} - {0})]
+    lengths = {schedule.period for rate in dynamics.system.rates for schedule in rate.atoms(Schedule)} - {0}
+    speeds += [2 * np.pi / points(period) for period in sp.ordered(lengths)]
     rows, which = np.unique(
         np.abs(np.broadcast_arrays(np.zeros(points.count), *speeds))[1:], axis=1, return_inverse=True
     )
@@ -163,7 +167,8 @@ def _periods(dynamics: Dynamics) -> tuple[_OnePeriod | None, _OnePeriod]:
 
     def one_period(own: dict[sp.Symbol, sp.Expr], *more: sp.Symbol) -> _OnePeriod:
         equations = tuple(_PERIOD * rate.xreplace({PHASE: START + _PERIOD * TIME}) for rate in own.values())
-        parameters = (*(s for s in epidemic.system.parameters if s != PHASE), _PERIOD, *more)
+        held = [c for c in epidemic.constants if isinstance(c, Schedule) and not c.has(PHASE)]
+        parameters = (*(s for s in epidemic.system.parameters if s != PHASE), *held, _PERIOD, *more)
         system, watch = (
             System(tuple(own), parameters, equations, signed=frozenset(own)),
             Watch(finals=tuple(own)),

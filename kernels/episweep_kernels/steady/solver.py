@@ -21,6 +21,7 @@ from episweep_system.arrays import Flags, Floats, Statuses
 from episweep_system.cases import Indices, Points
 from episweep_system.delays.linearisation import linearise
 from episweep_system.epidemic import PHASE, Basis, Case, Dynamics, Epidemic
+from episweep_system.schedules import AVERAGED
 from episweep_system.system import START
 
 
@@ -151,6 +152,6 @@ class SteadySolver:
             return periodic_r0(case, points, states, self.next_generation)
         if case.basis in (Basis.DISEASE_FREE, Basis.FRACTIONS) and not self.epidemic.depends_on_time:
             return states, long_run.r0
-        at_start = points.with_values({PHASE.name: points.values[START.name]})
+        at_start = points.with_values({PHASE.name: points.values[START.name], AVERAGED: False})
         r0 = self.next_generation.radius(self.next_generation.entries(at_start, np.nan_to_num(states[live])))
         return states, np.where(np.isnan(states[0]), np.nan, r0)

@@ -35,7 +35,7 @@ def bifurcation(model: Model, parameter: str, bounds: tuple[float, float] | None
     found = examine(span.runs(points.values), points.states)
     found.verdicts[points.critical] = NEUTRAL
 
-    entry, kinds = model.inputs[span.name], [points.special[i] for i in at]
+    entry, kinds = model.inputs.entry(span.name), [points.special[i] for i in at]
     variables = found.variables("point") | {
         "branch": ("point", points.numbers, labels("number of the branch", "1")),
         computed_name(model, "R0"): ("point", points.r0, labels("basic reproduction number", "1")),

@@ -20,6 +20,7 @@ from episweep_kernels.steady import Findings
 from episweep_system.arrays import Flags, Floats
 from episweep_system.epidemic import Basis, Dynamics
 from episweep_system.evaluation import Tangents, differential
+from episweep_system.system import START
 
 _STEP, _PERIODIC_STEP = 1e-5, 1e-4  # The periodic R0 comes from integration, and has fewer digits.
 
@@ -34,9 +35,10 @@ class Derivatives:
         varied: Mapping[str, Any],
         names: tuple[str, ...],
         endemic: bool,
+        start: float = 0.0,
     ) -> None:
         self.model, self.varied, self.names, self.endemic = model, varied, names, endemic
-        self.runs, self.solver, self.dynamics = Runs.of(model, varied), steady_solver(model), dynamics
+        self.runs, self.solver, self.dynamics = Runs.of(model, varied, start), steady_solver(model), dynamics
         self.findings = self.runs.solve(endemic)
         self.inputs = model.inputs.tangents(self.runs.values, names, varied)
 
@@ -114,8 +116,14 @@ class Derivatives:
         return shifts
 
     def _difference(self, name: str, pick: Callable[[Findings], Floats], step: float) -> Floats:
-        moved = ({**self.varied, name: self.runs.values[name] * factor} for factor in (1 + step, 1 - step))
-        up, down = (pick(Runs.of(self.model, varied).solve(self.endemic)) for varied in moved)
+        own = {element: self.runs.values[element] for element in self.model.inputs.elements(name)}
+        moved = (
+            {**self.varied, **{key: x * factor for key, x in own.items()}} for factor in (1 + step, 1 - step)
+        )
+        up, down = (
+            pick(Runs.of(self.model, varied, self.runs.values[START.name]).solve(self.endemic))
+            for varied in moved
+        )
         return (up - down) / (2 * step)
 
     def _eigenvectors(self) -> tuple[Floats, Floats, Flags]:

@@ -1,11 +1,14 @@
-"""Elasticities of R0 and of endemic levels: the share by which each changes, per share of a parameter."""
+"""Elasticities: the percentage by which an output changes for a change of 1% in a parameter."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from episweep import checks
 from episweep.analysis.derivatives import Derivatives
+from episweep.analysis.differences import by_differences
 from episweep.design.design import Design
 from episweep.engine.budget import fitting_in_memory
 from episweep.engine.job import BASIS, Arrays, Job, steady_status
@@ -15,11 +18,13 @@ from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import read_threads
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError
+from episweep.model.groups import base_name, count
 from episweep.models import Model
 from episweep.reproduction.next_generation import own_r0
-from episweep.reproduction.runs import steady_solver
+from episweep.reproduction.runs import Runs, steady_solver
 
 _DIMENSION = "parameter"
+_RTOL, _MOST_ELEMENTS = 1e-11, 1000
 
 
 def elasticities(
@@ -29,23 +34,30 @@ def elasticities(
     *,
     parameters: Iterable[str] | None = None,
     workers: int | None = None,
+    times: ArrayLike | None = None,
+    **options: Any,
 ) -> xr.Dataset:
-    """∂ log(output) / ∂ log(parameter), exactly, with a variable per output on the dimension `parameter`.
+    """∂ log(output) / ∂ log(parameter), with a variable for each output on the dimension `parameter`.
 
     Args:
-        outputs: "R0" and endemic levels, such as "I_endemic".
+        outputs: "R0" and endemic levels, such as "I_endemic", for which they are exact. With `times`, also
+            the
+            outputs of a run, such as "I" and "I_peak", for which they come from differences.
         design: The points to take them at, by default the model's own values. With a design, the result
             has its dimensions too, and a `status`.
-        parameters: By default, all. Initial values (`S_initial`) may be named too.
+        parameters: By default, all. Initial values (`S_initial`) may be named too. A name over groups stands
+            for all its elements changing in proportion, and `gamma[40+]` for one of them.
+        options: The solver options of `sweep`. Differences need a tight `rtol`, so it is 1e-11 by default.
 
     An elasticity is NaN where the output is 0, or has no derivative.
     """
     names = checks.names(outputs, "outputs")
     if isinstance(model, Model):
-        _check_outputs(model, names)
-    plan = plan_sweep(model, Design() if design is None else design, names, None, read_solver())
+        _check_outputs(model, names, times is not None)
+    solver = read_solver(rtol=options.pop("rtol", _RTOL), **options)
+    plan = plan_sweep(model, Design() if design is None else design, names, times, solver)
     spelled = list(
-        dict.fromkeys(model.parameters if parameters is None else checks.names(parameters, "parameters"))
+        dict.fromkeys(_all(model) if parameters is None else checks.names(parameters, "parameters"))
     )
     if not spelled:
         raise InputError("there are no parameters to take elasticities by", "name some in `parameters`")
@@ -56,18 +68,27 @@ def elasticities(
         own_r0(model)
 
     with fitting_in_memory(job, "take them at fewer points at a time"):
-        result = build_dataset(plan, read_threads(workers).compute(job, "elasticities"), _DIMENSION)
+        result = build_dataset(job, read_threads(workers).compute(job, "elasticities"))
     result.coords[_DIMENSION] = (_DIMENSION, spelled, labels("parameter", ""))
     for output in plan.outputs:
         result[output.name].attrs |= labels(f"elasticity of the {output.attributes['long_name']}", "1")
-    warn_of_failures(plan, result)
+        result[output.name].attrs.pop("full_units", None)
+    warn_of_failures(plan, result, are_values=False)
     return result.drop_vars("status") if design is None else result
 
 
-def _check_outputs(model: Model, names: Iterable[str]) -> None:
+def _all(model: Model) -> list[str]:
+    """A very large matrix counts as one."""
+    large = {name for name, shape in model.shapes.items() if count(shape) > _MOST_ELEMENTS}
+    return [base_name(name) if base_name(name) in large else name for name in model.parameters]
+
+
+def _check_outputs(model: Model, names: Iterable[str], has_times: bool) -> None:
     for output in read_outputs(model, names):
-        if output.kind not in (Kind.R0, Kind.ENDEMIC):
-            remedy = f"ask for {computed_name(model, 'R0')} or endemic levels"
+        remedy = (
+            f"ask for {computed_name(model, 'R0')} or endemic levels; or, with times, for outputs of a run"
+        )
+        if output.kind in (Kind.REGIME, Kind.EVENT_COUNT) or not (has_times or output.kind.is_steady):
             raise InputError(f"there is no elasticity of {output.name!r}", remedy)
 
 
@@ -76,24 +97,34 @@ class _Elasticities(Job):
         super().__init__(plan)
         self.names = names
 
-    def shape(self, output: Output) -> tuple[int, ...]:
-        return (len(self.names),)
+    def sizes(self, output: Output) -> dict[str, int]:
+        return super().sizes(output) | {_DIMENSION: len(self.names)}
+
+    def compile(self) -> None:
+        """Which kernels the differences need shows only in a run."""
 
     @property
     def numbers_per_run(self) -> int:
         n = len(self.plan.model.states)
-        return 8 * n * (n + len(self.names))
+        return 8 * n * (n + len(self.names)) + 4 * super().numbers_per_run
 
     def run(self, start: int, stop: int, into: Arrays) -> None:
-        plan, varied, runs = self.plan, self.plan.varied(start, stop), self.plan.runs(start, stop)
+        varied = self.plan.varied(start, stop)
+        if self._is_steady:
+            self._differentiate(varied, self.plan.runs(start, stop), into)
+        if self.plan.timing is not None:
+            by_differences(self.plan, varied, self.names, into)
+
+    def _differentiate(self, varied: Mapping[str, Any], runs: Runs, into: Arrays) -> None:
+        plan = self.plan
         for dynamics, some in steady_solver(plan.model).dynamics(runs.points).items():
             own = {name: values[some] for name, values in varied.items()}
-            derivatives = Derivatives(plan.model, dynamics, own, self.names, self._is_endemic)
-            for output in plan.outputs:
-                is_r0 = output.kind is Kind.R0
-                into[output.name][some] = (
-                    derivatives.of_r0() if is_r0 else derivatives.of_level(output.expression)
-                )
+            derivatives = Derivatives(plan.model, dynamics, own, self.names, self._is_endemic, plan.start)
+            for output in plan.of_kind(Kind.R0):
+                into[output.name][some] = derivatives.of_r0()
+            for output in plan.of_kind(Kind.ENDEMIC):
+                for (_, values), e in zip(output.parts(into[output.name]), output.expressions, strict=True):
+                    values[some] = derivatives.of_level(e)
             into["status"][some] = steady_status(
                 derivatives.findings, bool(plan.of_kind(Kind.R0)), self._is_endemic
             )

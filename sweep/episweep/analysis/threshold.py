@@ -11,7 +11,12 @@ from episweep.engine.plan import check_model, check_varied
 from episweep.errors import InputError, listing
 from episweep.models import Model
 from episweep.reproduction.next_generation import own_r0
-from episweep.reproduction.requirements import check_disease_free, check_infection
+from episweep.reproduction.requirements import (
+    check_disease_free,
+    check_infection,
+    check_no_campaigns,
+    check_series_at,
+)
 from episweep.reproduction.runs import Runs
 from episweep_system.arrays import Floats
 
@@ -28,7 +33,7 @@ class Span:
     high: float
 
     def runs(self, values: Any) -> Runs:
-        return Runs.of(self.model, {self.name: np.atleast_1d(values)})
+        return Runs.of(self.model, self.model.inputs.spread({self.name: np.atleast_1d(values)}))
 
     def r0(self, values: Any) -> Floats:
         return self.runs(values).solve(endemic=False).r0
@@ -40,7 +45,7 @@ class Span:
 def read_span(model: Model, parameter: str, bounds: Any) -> Span:
     name = check_model(model).inputs.identify(checks.text(parameter, "the parameter"))
     if bounds is None:
-        bounds = model.inputs[name].min, model.inputs[name].max
+        bounds = model.inputs.entry(name).min, model.inputs.entry(name).max
         if not np.isfinite(bounds).all():
             raise InputError(f"{parameter} has no min and max in the model", "give bounds=(low, high)")
     ends = checks.series(bounds, "bounds")
@@ -57,7 +62,9 @@ def threshold(model: Model, parameter: str, bounds: tuple[float, float] | None =
     """
     span = read_span(model, parameter, bounds)
     check_infection(model)
-    check_disease_free(model, {span.name})
+    check_no_campaigns(model)
+    check_series_at(model, 0.0)
+    check_disease_free(model, set(model.inputs.elements(span.name)))
     # Evenly, and then ever closer to the lower bound, for a range that spans decades.
     shares = np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-12, 1, _POINTS))
     values = np.unique(np.append(span.low + (span.high - span.low) * shares[:-1], span.high))

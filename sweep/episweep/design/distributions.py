@@ -135,19 +135,26 @@ def within(
 ) -> dict[str, Distribution]:
     """For each of `parameters`, uniform within ± `percent` of its value in the model.
 
-    By default these are all that are not 0, and that do not follow others through a formula.
+    By default these are all that are not 0, and that do not follow others through a formula, except for
+    the entries of matrices. Each element of a parameter over groups varies by itself.
     """
     if not isinstance(model, Model):
         raise InputError("within takes the model first", "write within(model, percent=20)")
     share, inputs = checks.positive(percent, "percent") / 100, model.inputs
     if parameters is None:
-        parameters = [name for name, value in model.parameters.items() if value and inputs.is_free(name)]
+        parameters = [
+            name
+            for name, value in model.parameters.items()
+            if value and inputs.is_free(name) and not inputs[name].place[1:]
+        ]
     ranges = {}
-    for name in checks.names(parameters, "parameters"):
-        with under(name):
-            if (value := inputs.numbers[inputs.identify(name)]) == 0:
-                raise InputError(f"{name} is 0, so it has no range in percent", "give it bounds")
-            ranges[name] = uniform(value - share * abs(value), value + share * abs(value))
+    for spelled in checks.names(parameters, "parameters"):
+        with under(spelled):
+            for name in inputs.elements(spelled):
+                if (value := inputs.numbers[name]) == 0:
+                    raise InputError(f"{name} is 0, so it has no range in percent", "give it bounds")
+                key = name if spelled in model.shapes else spelled
+                ranges[key] = uniform(value - share * abs(value), value + share * abs(value))
     return ranges
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
 
 from episweep.errors import InputError, listing
+from episweep.model.groups import base_name
 from episweep.model.names import canonical, spelled_out
 from episweep.models import Model
 
@@ -12,15 +13,22 @@ from episweep.models import Model
 _STAND_INS = str.maketrans({"ß": "β", "∆": "Δ", "ɑ": "α", "ɣ": "γ", "ɛ": "ε"})
 
 
+def input_names(model: Model) -> list[str]:
+    """Without their indices."""
+    return list(dict.fromkeys(map(base_name, model.inputs)))
+
+
 def fit(spellings: Iterable[str], model: Model) -> str | None:
     """The one input that is so named; but for Greek letters that are spelled out, spaces, and then case."""
     for spelled in map(canonical, spellings):
         if spelled in model.inputs:
             return spelled
-        if spelled in (*model.states, *model.definitions):
+        if base_name(spelled) in model.shapes and base_name(spelled) in input_names(model):
+            return model.inputs.identify(spelled)
+        if spelled in model.names:
             return None
         for form in (_spelled_out, _folded):
-            fitting = [name for name in model.inputs if form(name) == form(spelled)]
+            fitting = [name for name in input_names(model) if form(name) == form(spelled)]
             if len(fitting) > 1:
                 raise InputError(
                     f"{spelled!r} is ambiguous: it fits {listing(fitting)}", "write one of them exactly"
@@ -36,12 +44,12 @@ def near_miss(spelled: str, model: Model, present: Collection[str]) -> str | Non
     squashed = "".join(words)
     if canonical(spelled) in model.definitions or not words:
         return None
-    for state in model.states:
+    for state in dict.fromkeys(map(base_name, model.states)):
         own = re.escape(_squashed(state))
         if canonical(spelled) == state or re.fullmatch(rf"init(ial)?{own}|{own}(0|init(ial)?)", squashed):
             return model.initial_name(state)
     scores = {}
-    for name in model.inputs:
+    for name in input_names(model):
         own = _squashed(name)
         # pandas and R number a column that is repeated.
         if squashed == own or re.fullmatch(rf"{re.escape(name)}\.+\d+", spelled):

@@ -12,7 +12,7 @@ import pandas as pd
 from episweep import checks
 from episweep.design.design import RUN, Axis, Column, Design, Positions
 from episweep.design.listed import Listed
-from episweep.design.naming import fit, near_miss
+from episweep.design.naming import fit, input_names, near_miss
 from episweep.errors import InputError, listing, suggest, under, warn
 from episweep.files.tables import Table, from_frame, read_table
 from episweep.models import Model
@@ -43,7 +43,7 @@ class Unbound(Axis):
         table, headers = self._table, self._headers(model)
         columns = {name: table.numbers(header) for name, header in headers.items()}
         for name, values in columns.items():
-            entry = model.inputs[name]
+            entry = model.inputs.entry(name)
             position = int(((values < entry.min) | (values > entry.max)).argmax())
             try:
                 entry.check(name, values[position])
@@ -96,7 +96,7 @@ class Unbound(Axis):
                 )
         if not headers:
             cause = f"no column is a parameter of the model: they are {listing(map(repr, self.names), 8)}"
-            raise table.refuse(None, cause, f"the model has {listing(model.inputs)}")
+            raise table.refuse(None, cause, f"the model has {listing(input_names(model))}")
         return headers
 
 

@@ -150,17 +150,17 @@ def _explaining() -> Iterator[None]:
 
 def _recipe(plan: Plan) -> bytes:
     """The model travels as its file, from which each worker generates the same kernels."""
-    timing = plan.timing and (plan.timing.times, plan.timing.solver)
+    timing = plan.timing and (plan.timing.times, plan.timing.solver, plan.timing.integrator.shares_matrices)
     names = [output.name for output in plan.outputs]
-    return cloudpickle.dumps((plan.model.to_toml(), names, timing, plan.is_checked))
+    return cloudpickle.dumps((plan.model.to_toml(), names, timing, plan.is_checked, plan.start))
 
 
 @lru_cache(maxsize=4)
 def _plan(recipe: bytes) -> Plan:
-    text, names, timing, is_checked = cloudpickle.loads(recipe)
+    text, names, timing, is_checked, start = cloudpickle.loads(recipe)
     model = model_from_text(text)
     outputs = read_outputs(model, names)
-    return Plan(model, Design(), outputs, timing and plan_timing(model, outputs, *timing), is_checked)
+    return Plan(model, Design(), outputs, timing and plan_timing(model, outputs, *timing), is_checked, start)
 
 
 def _compute(versions: dict[str, str], recipe: bytes, design: bytes, span: range) -> tuple[Arrays, float]:

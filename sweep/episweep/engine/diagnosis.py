@@ -28,19 +28,23 @@ _FAILURES = {
     Status.NO_DISEASE_FREE_STATE: "had no stable disease-free state (declare one in [disease_free])",
     Status.R0_UNDEFINED: "had no R0",
     Status.EQUILIBRIUM_NOT_FOUND: "had no equilibrium that could be found or judged",
+    Status.CHATTERED: (
+        "had events that fired without end (leave a gap between the levels that switch on and off)"
+    ),
 }
-_NOT_INTEGRATED = (Status.BLEW_UP, Status.NEGATIVE, Status.TOO_MANY_STEPS)
+_NOT_INTEGRATED = (Status.BLEW_UP, Status.NEGATIVE, Status.TOO_MANY_STEPS, Status.CHATTERED)
 _VANISHED = 1e-6  # of its own terms, or of its initial value: a quantity below this has reached 0
+_AT_ONCE = 2**19  # numbers
 _TRIED = 16  # runs whose endemic level is NaN, to see if that is because the population changes
 _UNBOUNDED = 1e6  # times the largest initial value
 
 
-def describe_failures(plan: Plan, result: xr.Dataset) -> str:
+def describe_failures(plan: Plan, result: xr.Dataset, are_values: bool = True) -> str:
     """A few words on the runs that failed and the outputs that are undefined; empty if there are none."""
     return " ".join(
         [
             *_failed_runs(plan, result["status"].variable),
-            *_undefined_outputs(plan, result),
+            *(_undefined_outputs(plan, result) if are_values else ()),
             *_changing_counts(plan, result),
         ]
     )
@@ -56,6 +60,10 @@ def _failed_runs(plan: Plan, status: xr.Variable) -> Iterator[str]:
     for kind, words in ((Status.BLEW_UP, "blew up or became undefined"), (Status.NEGATIVE, "went negative")):
         if counts[kind] and plan.timing and (cause := _cause(plan.timing, _first(plan, status, kind), kind)):
             yield f"In the first that {words}, {cause}."
+    if counts[Status.CHATTERED] and plan.timing:
+        run = _first(plan, status, Status.CHATTERED)
+        time = plan.timing.integrator(run.for_integration(plan.timing.times), {}).failure.time
+        yield f"In the first with such events, that happened at t = {time:.6g}."
     if counts[Status.EQUILIBRIUM_NOT_FOUND] and plan.model.delayed_terms:
         yield f"With delays, that can mean that {UNCOUNTED}; {COUNT_THEM}."
     if counts[Status.R0_UNDEFINED]:
@@ -92,6 +100,8 @@ def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[st
     """The roots, logarithms and divisions whose argument has left their domain."""
     model = run.model
     start = timing.times[0] if timing.solver.start is None else timing.solver.start
+    if not np.isfinite(failure.states[: len(model.states)]).all() and model.events:
+        yield f"an event gave a state no finite value at t = {failure.time:.6g}"
     first = run.at(run.initial) | {TIME.name: start}
     last = run.at(failure.states[None, : len(model.states)]) | {TIME.name: failure.time}
     for state, rate in zip(model.states, model.system.rates, strict=True):
@@ -113,8 +123,12 @@ def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[st
 
 def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
     """A peak or an integral has no value if its definition ever lacks one, as D/(D + R) may at first."""
-    outputs = plan.of_kind(Kind.INTEGRAL, Kind.PEAK, Kind.PEAK_TIME)
-    if found := _count_undefined(result, [o for o in outputs if str(o.subject) in plan.model.definitions]):
+    outputs = plan.of_kind(
+        Kind.INTEGRAL, Kind.PER_INTERVAL, Kind.PEAK, Kind.PEAK_TIME, Kind.MIN, Kind.MIN_TIME
+    )
+    if found := _count_undefined(
+        result, [o for o in outputs if o.subjects[0].name in plan.model.definitions]
+    ):
         yield (
             f"Some outputs are undefined, and so NaN: {found}. At some time their definition has no "
             "finite value, as where it divides by a state that is 0. The other outputs are not affected. "
@@ -132,14 +146,10 @@ def _count_undefined(result: xr.Dataset, outputs: list[Output]) -> str:
     found, status = [], result["status"].variable
     for output in outputs:
         count = 0
-        for place, slab in slabs(result[output.name].variable, whole="time"):
-            if (is_undefined := np.isnan(slab.to_numpy())).any():
-                codes = status.isel(place, missing_dims="ignore").to_numpy()
-                count += int(
-                    np.sum(
-                        is_undefined.reshape(*codes.shape, -1).any(axis=-1) & ~np.isin(codes, _NOT_INTEGRATED)
-                    )
-                )
+        values = result[output.name].variable
+        for place, codes in slabs(status, most=max(1, _AT_ONCE * status.size // values.size)):
+            is_undefined = np.isnan(values.isel(place).to_numpy()).reshape(*codes.shape, -1).any(axis=-1)
+            count += int(np.sum(is_undefined & ~np.isin(codes.to_numpy(), _NOT_INTEGRATED)))
         if count:
             found.append(f"{output.name} in {count:,} of {status.size:,} runs")
     return listing(found)
@@ -150,7 +160,9 @@ def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
     outputs = [output for output in plan.of_kind(Kind.ENDEMIC) if _changes_size(plan, result, output)]
     if outputs:
         epidemic = epidemic_of(plan.model)
-        example = min((output.subject for output in outputs), key=lambda s: s.name not in plan.model.infected)
+        example = min(
+            (output.subjects[0] for output in outputs), key=lambda s: s.name not in plan.model.infected
+        )
         members = next((group for group in epidemic.populations if example in group), None)
         total = " + ".join(
             s.name for s in epidemic.system.states if s in (members or epidemic.populations[0])
@@ -173,7 +185,7 @@ def _changes_size(plan: Plan, result: xr.Dataset, output: Output) -> bool:
             run = plan.runs(i, i + 1)
             if any(case.changing for _, _, case in epidemic_of(plan.model).cases(run.points)):
                 found = run.solve()
-                if found.growth[0] != 0 and np.isnan(run.level(output.expression, found.steady)[0]):
+                if found.growth[0] != 0 and np.isnan(run.level(output.expressions[0], found.steady)[0]):
                     return True
         first += slab.size
     return False

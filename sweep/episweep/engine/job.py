@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from episweep.engine.chunking import GRAIN
 from episweep.engine.outputs import Kind, Output
 from episweep.engine.plan import Plan, Timing
+from episweep.model.groups import dimensions, sizes
 from episweep.model.waits import constants
 from episweep.reproduction.next_generation import fault
 from episweep.reproduction.runs import Runs, steady_solver
@@ -37,6 +38,11 @@ _KERNEL_KINDS = {
     Kind.INTEGRAL: "integral",
     Kind.PEAK: "peak",
     Kind.PEAK_TIME: "peak_time",
+    Kind.MIN: "min",
+    Kind.MIN_TIME: "min_time",
+    Kind.PER_INTERVAL: "per_interval",
+    Kind.EVENT_TIME: "event_time",
+    Kind.EVENT_COUNT: "event_count",
 }
 
 
@@ -66,7 +72,9 @@ class Job:
         """Room for each output, `status` and the other codes, with the runs along the first axis."""
         arrays: Arrays = {
             # The regime is as xarray reads it back from a file: codes, or NaN.
-            output.name: np.empty((runs, *self.shape(output)), "f4" if output.kind is Kind.REGIME else "f8")
+            output.name: np.empty(
+                (runs, *self.sizes(output).values()), "f4" if output.kind is Kind.REGIME else "f8"
+            )
             for output in self.plan.outputs
         }
         codes = ["status", METHOD, *[BASIS] * bool(self.plan.of_kind(Kind.R0))]
@@ -91,22 +99,27 @@ class Job:
             runs = span[first : first + self.batch]
             self.run(runs.start, runs.stop, part(into, range(first, first + len(runs))))
 
-    def shape(self, output: Output) -> tuple[int, ...]:
-        """Of one run's value."""
-        timing = self.plan.timing
-        return (len(timing.times),) if timing and output.kind.has_times else ()
+    def sizes(self, output: Output) -> dict[str, int]:
+        """The dimensions of one run's value."""
+        timing, groups = (
+            self.plan.timing,
+            dict(zip(dimensions(output.shape), sizes(output.shape), strict=True)),
+        )
+        return groups | {"time": len(timing.times)} if timing and output.kind.has_times else groups
 
     @property
     def numbers_per_run(self) -> int:
         """What a run holds in memory while it is computed."""
-        outputs = sum(math.prod(self.shape(output)) for output in self.plan.outputs)
+        outputs = sum(math.prod(self.sizes(output).values()) for output in self.plan.outputs)
         model = self.plan.model
         spreads = [term for term in model.delayed_terms if term.wait.is_spread]
         tables = len(spreads) * bool(
             constants(spreads) & {*(varied := self.plan.varied(0, 1)), *model.inputs.followers(varied)}
         )
         if self.plan.of_kind(Kind.RT):  # the states, and the entries of F and V, at each time
-            outputs *= 4 * len(model.states)
+            outputs *= 4 * len(model.states) + len(model.infected) ** 2 * bool(model.groups)
+        if self._is_steady and model.groups:
+            outputs += len(model.parameters) + len(model.infected) ** 2
         return outputs + 4 * len(model.states) + 1000 * tables
 
     def check_r0(self) -> None:
@@ -122,8 +135,11 @@ class Job:
         raise fault(run)
 
     def run(self, start: int, stop: int, into: Arrays) -> None:
-        """Fill the arrays for one batch. A failure to integrate has the last word on `status`."""
-        runs = self.plan.runs(start, stop)
+        """Fill the arrays for one batch."""
+        self.solve(self.plan.runs(start, stop), into)
+
+    def solve(self, runs: Runs, into: Arrays) -> None:
+        """A failure to integrate has the last word on `status`."""
         if self._is_steady:
             self._settle(runs, into)
         if self.plan.timing is not None:
@@ -134,15 +150,20 @@ class Job:
         for output in self.plan.of_kind(Kind.R0, Kind.REGIME):
             into[output.name][:] = found.r0 if output.kind is Kind.R0 else found.regime
         for output in self.plan.of_kind(Kind.ENDEMIC):
-            into[output.name][:] = runs.level(output.expression, found.steady)
+            for (_, values), e in zip(output.parts(into[output.name]), output.expressions, strict=True):
+                values[:] = runs.level(e, found.steady)
         into["status"][:] = steady_status(found, bool(self.plan.of_kind(Kind.R0)), self._is_endemic)
         if BASIS in into:
             into[BASIS][:] = found.basis
 
     def _integrate(self, timing: Timing, runs: Runs, into: Arrays) -> None:
         # The kernel writes in place: copying trajectories would take as long as computing them.
-        timed = [output for output in self.plan.outputs if output.kind in _KERNEL_KINDS]
-        targets = {(_KERNEL_KINDS[output.kind], output.subject): into[output.name] for output in timed}
+        timed = [
+            ((_KERNEL_KINDS[output.kind], subject), values)
+            for output in self.plan.of_kind(*_KERNEL_KINDS)
+            for subject, values in output.parts(into[output.name])
+        ]
+        targets = dict(timed)
         effective = self.plan.of_kind(Kind.RT)
         needed = (
             [("saved", runs.model.system.states[i]) for i in steady_solver(runs.model).epidemic.live]
@@ -155,9 +176,9 @@ class Job:
             into[output.name][:] = steady_solver(runs.model).effective(
                 runs.points, timing.times, np.array([targets[key] for key in needed])
             )
-        for output in timed:  # Two spellings of a name are one output to the kernel.
-            if (values := targets[_KERNEL_KINDS[output.kind], output.subject]) is not into[output.name]:
-                into[output.name][:] = values
+        for key, values in timed:  # Two spellings of a name are one output to the kernel.
+            if targets[key] is not values:
+                values[:] = targets[key]
         np.copyto(into["status"], outcome.status, where=outcome.status != Status.OK)
         into[METHOD][:] = outcome.methods
 

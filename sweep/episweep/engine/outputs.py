@@ -1,15 +1,18 @@
 """What each output's name means, and how it is labelled."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 from episweep import checks
 from episweep.errors import InputError
+from episweep.model.groups import Shape, base_name, find_elements, sizes
 from episweep.model.names import canonical, nearest, symbol
 from episweep.model.specification import Specification
 from episweep.models import Model
@@ -25,6 +28,11 @@ class Kind(Enum):
     INTEGRAL = ("_integral", "time integral of {}")
     PEAK = ("_peak", "peak of {}")
     PEAK_TIME = ("_peak_time", "time of the peak of {}")
+    MIN = ("_min", "minimum of {}")
+    MIN_TIME = ("_min_time", "time of the minimum of {}")
+    PER_INTERVAL = ("_per_interval", "integral of {} since the previous time")
+    EVENT_TIME = ("_time", "time at which {} first fired")
+    EVENT_COUNT = ("_count", "how often {} fired")
     ENDEMIC = ("_endemic", "endemic level of {}")
     R0 = (None, "basic reproduction number")
     RT = (None, "effective reproduction number")
@@ -39,90 +47,129 @@ class Kind(Enum):
 
     @property
     def has_times(self) -> bool:
-        return self in (Kind.TRAJECTORY, Kind.RT)
+        return self in (Kind.TRAJECTORY, Kind.PER_INTERVAL, Kind.RT)
+
+    @property
+    def is_of_event(self) -> bool:
+        return self in (Kind.EVENT_TIME, Kind.EVENT_COUNT)
 
 
-@dataclass(frozen=True)
+_BESIDE_PARAMETERS = (Kind.FINAL, Kind.INTEGRAL, Kind.PEAK, Kind.PEAK_TIME, Kind.ENDEMIC)
+"""The outputs that keep their name even if a parameter has it too."""
+
+
+@dataclass(frozen=True, eq=False)
 class Output:
     name: str
     kind: Kind
-    subject: sp.Symbol
-    """The state or definition."""
-    expression: sp.Expr
-    """The same, written out."""
+    model: Model
+    subjects: tuple[sp.Symbol, ...]
+    """The state, the definition or the event; or, over groups, each of its elements."""
+    shape: Shape
     attributes: dict[str, Any]
+
+    @cached_property
+    def expressions(self) -> list[sp.Expr]:
+        """The subjects, written out."""
+        found = [self.model.definitions.get(subject.name, subject) for subject in self.subjects]
+        return [at_steady_state(self.model.system, e) for e in found] if self.kind is Kind.ENDEMIC else found
+
+    def parts(self, values: NDArray[Any]) -> Iterator[tuple[sp.Symbol, NDArray[Any]]]:
+        """Each subject with its view of the output's values, which are as [run, each group, …]."""
+        places = np.ndindex(sizes(self.shape))
+        return ((subject, values[:, *at]) for subject, at in zip(self.subjects, places, strict=True))
 
 
 def read_outputs(model: Model, names: Iterable[str]) -> tuple[Output, ...]:
     requested = [name for name in dict.fromkeys(checks.names(names, "outputs")) if name != "status"]
     if not requested:
-        raise InputError("no outputs are asked for", f'give some, as in ["R0", "{model.states[0]}_final"]')
+        example = base_name(model.states[0])
+        raise InputError("no outputs are asked for", f'give some, as in ["R0", "{example}_final"]')
     meanings = _meanings(model)
     outputs = []
     for spelled in requested:
-        name = canonical(spelled)
-        if name not in meanings:
+        name, bracket, labels = canonical(spelled).partition("[")
+        if name not in meanings or (bracket and meanings[name][1] not in model.shapes):
             raise _unknown(model, spelled, meanings)
         kind, target = meanings[name]
-        expression = model.definitions.get(target, symbol(target))
-        if kind is Kind.ENDEMIC:
-            expression = at_steady_state(model.system, expression)
-        outputs.append(Output(spelled, kind, symbol(target), expression, attributes(model, kind, target)))
+        shapes = model.shapes if kind.suffix is not None and not kind.is_of_event else {}
+        elements = find_elements(target + bracket + labels, shapes) or [target]
+        shape = () if bracket else shapes.get(target, ())
+        about = attributes(model, kind, elements[0] if bracket else target)
+        outputs.append(Output(spelled, kind, model, tuple(map(symbol, elements)), shape, about))
     return tuple(outputs)
 
 
 def subjects(model: Model, outputs: Iterable[Output], *kinds: Kind) -> tuple[sp.Symbol, ...]:
     """In the model's order, so that listing outputs in another order needs no other kernel."""
-    wanted = {output.subject for output in outputs if output.kind in kinds}
-    return tuple(s for s in map(symbol, (*model.states, *model.definitions)) if s in wanted)
+    wanted = {s.name: s for output in outputs if output.kind in kinds for s in output.subjects}
+    names = model.events if kinds[0].is_of_event else (*model.states, *model.definitions)
+    return tuple(wanted[name] for name in names if name in wanted)
+
+
+def variable_names(model: Specification) -> list[str]:
+    """The states and the definitions, without their indices."""
+    return list(dict.fromkeys(map(base_name, (*model.states, *model.definitions))))
 
 
 def computed_name(model: Model, name: str) -> str:
     """The output for R0, Rt or the regime, in a model that may have that name for something of its own."""
-    return f"{name}_computed" if name in (*model.parameters, *model.as_typed) else name
+    return f"{name}_computed" if name in model.names else name
 
 
 def _meanings(model: Model) -> dict[str, tuple[Kind, str]]:
-    """Every output of the model. A name of the model's own comes before one made with a suffix."""
-    targets = (*model.states, *model.definitions)
-    meanings = {
+    """Every output of the model. Where the model has such a name of its own, the other ends in _computed."""
+    targets = variable_names(model)
+    made = {
         target + kind.suffix: (kind, target)
         for kind in reversed(Kind)
-        if kind.suffix is not None
-        for target in targets
+        if kind.suffix
+        for target in (model.events if kind.is_of_event else targets)
+    }
+    special = {
+        name: (kind, name) for name, kind in (("R0", Kind.R0), ("Rt", Kind.RT), ("regime", Kind.REGIME))
     }
     computed = {
-        name + suffix: (kind, name)
-        for name, kind in (("R0", Kind.R0), ("Rt", Kind.RT), ("regime", Kind.REGIME))
-        for suffix in ("", "_computed")
-        if name + suffix not in model.parameters
+        f"{name}_computed": x
+        for name, x in (made | special).items()
+        if name in model.names or name in special
     }
-    return computed | meanings
+    kept = {
+        name: x
+        for name, x in (made | special | computed).items()
+        if name not in model.names or x[0] in _BESIDE_PARAMETERS
+    }
+    return kept | {target: (Kind.TRAJECTORY, target) for target in targets}
 
 
-def _unknown(model: Model, spelled: str, known: Iterable[str]) -> InputError:
+def _unknown(model: Model, spelled: str, known: Collection[str]) -> InputError:
     name = canonical(spelled)
-    if name in model.parameters:
+    if name in model.names and name != "t":
         remedy = "varied ones come as coordinates"
-        if name in ("R0", "Rt"):
-            remedy = f"the next-generation {name} is '{name}_computed'"
+        if f"{name}_computed" in known:
+            remedy = (
+                f"the {'next-generation' if name in ('R0', 'Rt') else 'computed'} {name} is '{name}_computed'"
+            )
         return InputError(f"{spelled!r} is a parameter of this model, not an output", remedy)
     remedy = nearest(name, list(known))
     if not remedy.endswith("?"):
-        suffixes = ", ".join(kind.suffix for kind in Kind if kind.suffix)
+        suffixes = ", ".join(kind.suffix for kind in Kind if kind.suffix and not kind.is_of_event)
         remedy = f"ask for R0, Rt, regime, or a state or definition, alone or with one of {suffixes}"
     return InputError(f"unknown output {spelled!r}", remedy)
 
 
 def attributes(model: Specification, kind: Kind, target: str) -> dict[str, Any]:
     subject, unit = target, ""
-    if target in model.states:
-        entry = model.inputs[model.initial_name(target)]
+    if not kind.is_of_event and (first := model.elements(target)[0]) in model.states:
+        entry = model.inputs[model.initial_name(first)]
         subject, unit = f"{entry.doc} ({target})" if entry.doc else target, entry.unit
-    if kind is Kind.INTEGRAL:
+    if kind in (Kind.INTEGRAL, Kind.PER_INTERVAL):
         span = labels("", model.time_unit).get("units", "")
         unit = span and unit and (span if unit == "1" else f"{unit} {span}")
-    unit = {Kind.R0: "1", Kind.RT: "1", Kind.REGIME: "1", Kind.PEAK_TIME: model.time_unit}.get(kind, unit)
+    if kind in (Kind.R0, Kind.RT, Kind.REGIME, Kind.EVENT_COUNT):
+        unit = "1"
+    elif kind in (Kind.PEAK_TIME, Kind.MIN_TIME, Kind.EVENT_TIME):
+        unit = model.time_unit
     return labels(kind.long_name.format(subject), unit) | (flags(Regime) if kind is Kind.REGIME else {})
 
 

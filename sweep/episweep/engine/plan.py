@@ -9,12 +9,21 @@ from episweep.design.design import Axis, Column, Design
 from episweep.design.sampling import Sampled
 from episweep.engine.outputs import Kind, Output, read_outputs, subjects
 from episweep.engine.solver import Solver, read_times
+from episweep.engine.timetable import check_timetable, has_timetable
 from episweep.errors import InputError, RunWarning, under, warn
+from episweep.model.groups import base_name, dimensions
 from episweep.model.inputs import Input
 from episweep.model.names import written
 from episweep.model.waits import check_waits, constants, doubts
 from episweep.models import Model
-from episweep.reproduction.requirements import check_disease_free, check_equilibria, check_infection
+from episweep.reproduction.requirements import (
+    check_disease_free,
+    check_equilibria,
+    check_infection,
+    check_no_campaigns,
+    check_series_at,
+    check_size,
+)
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.integration import Integrator, Watch, taylor_obstacle
 from episweep_system.delays.terms import Delayed
@@ -51,7 +60,7 @@ class Plan:
         return [output for output in self.outputs if output.kind in kinds]
 
     def varied(self, start: int, stop: int) -> dict[str, Column]:
-        return {self.model.inputs.identify(name): c for name, c in self.design.values(start, stop).items()}
+        return self.model.inputs.spread(self.design.values(start, stop))
 
     def runs(self, start: int, stop: int) -> Runs:
         varied = self.varied(start, stop)
@@ -69,16 +78,21 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
     with under("outputs"):
         wanted = read_outputs(model, outputs)
     with under("vary"):
-        design = design.bound(model, [output.name for output in wanted])
+        design = design.bound(model, [*(output.name for output in wanted), *model.groups])
         varied = check_varied(model, design)
     with under("outputs"):
         _check_steady(model, wanted, varied)
         _check_labels(design, wanted)
-    timing = plan_timing(model, wanted, times, solver)
+    timing = plan_timing(model, wanted, times, solver, shares_matrices(model, varied))
+    if timing is not None and has_timetable(model):
+        first = timing.times[0] if timing.solver.start is None else timing.solver.start
+        with under("times"):
+            check_timetable(timing.integrator, _survey(model, design), first, timing.times[-1])
     warn_of_doubts(model, design, any(output.kind.is_steady for output in wanted))
     start = 0.0
     if any(output.kind is Kind.R0 for output in wanted) and epidemic_of(model).depends_on_time:
         start = solver.start if solver.start is not None else 0.0 if times is None else read_times(times)[0]
+        check_series_at(model, start)
     return Plan(model, design, wanted, timing, design.runs <= _CHECKED_FIRST, float(start))
 
 
@@ -92,13 +106,15 @@ def check_model(model: Model) -> Model:
 
 def check_varied(model: Model, design: Design) -> set[str]:
     """The inputs that the design varies, once all its values are found to be in range."""
-    varied = set()
+    named = set[str]()
     for axis in design.axes:
         for spelled in axis.names:
             with under(spelled):
-                name = model.inputs.identify(spelled)
-                _check_range(model.inputs[name], spelled, axis)
-                varied.add(name)
+                if (name := model.inputs.identify(spelled)) in named:
+                    raise InputError(f"the design varies {name!r} twice", "keep one of them")
+                _check_range(model.inputs.entry(name), spelled, axis)
+                named.add(name)
+    varied = {element for name in named for element in model.inputs.elements(name)}
     if model.inputs.followers(varied) or constants(model.delayed_terms) & varied:
         for runs in _survey(model, design):
             _check_followers(runs, varied)
@@ -151,8 +167,9 @@ def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -
         if output.kind.is_steady or output.kind is Kind.RT:
             check_infection(model)
         if output.kind is Kind.R0:
+            check_no_campaigns(model)
             check_disease_free(model, varied)
-        if output.kind is Kind.ENDEMIC and TIME in output.expression.free_symbols:
+        if output.kind is Kind.ENDEMIC and any(TIME in e.free_symbols for e in output.expressions):
             raise InputError(f"{output.name} does not exist", "its definition depends on time")
 
 
@@ -160,13 +177,22 @@ def _check_labels(design: Design, outputs: tuple[Output, ...]) -> None:
     reserved = {"status", *(axis.dimension for axis in design.axes if axis.names != (axis.dimension,))}
     if any(output.kind.has_times for output in outputs):
         reserved.add("time")
+    reserved |= {dimension for output in outputs for dimension in dimensions(output.shape)}
     for name in (*design.names, *(output.name for output in outputs)):
         if name in reserved:
             raise InputError(f"the result would have two things named {name!r}", "rename it in the model")
         reserved.add(name)
 
 
-def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: Solver) -> Timing | None:
+def shares_matrices(model: Model, varied: set[str]) -> bool:
+    """Whether they are the same in every run."""
+    moving = {*varied, *model.inputs.followers(varied)}
+    return not any(len(model.shapes.get(base_name(name), ())) > 1 for name in moving)
+
+
+def plan_timing(
+    model: Model, outputs: tuple[Output, ...], times: Any, solver: Solver, same_matrices: bool
+) -> Timing | None:
     with under("times"):
         times = None if times is None else read_times(times)
     timed = [output for output in outputs if not output.kind.is_steady]
@@ -183,9 +209,15 @@ def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: S
         finals=subjects(model, outputs, Kind.FINAL),
         integrals=subjects(model, outputs, Kind.INTEGRAL),
         peaks=subjects(model, outputs, Kind.PEAK, Kind.PEAK_TIME),
+        minima=subjects(model, outputs, Kind.MIN, Kind.MIN_TIME),
+        intervals=subjects(model, outputs, Kind.PER_INTERVAL),
+        events=subjects(model, outputs, Kind.EVENT_TIME, Kind.EVENT_COUNT),
     )
     solver = solver.for_times(times)
-    obstacle = taylor_obstacle(model.system, watch, solver.start is not None)
+    if solver.method == "stiff":
+        with under("method"):
+            check_size(model, "the stiff method")
+    obstacle = taylor_obstacle(model.compact_system, watch, solver.start is not None)
     if isinstance(obstacle, Delayed) and solver.method in ("taylor", "stiff"):
         with under("method"):
             raise InputError(
@@ -193,4 +225,4 @@ def plan_timing(model: Model, outputs: tuple[Output, ...], times: Any, solver: S
                 'use method "auto" or "rk4"',
             )
     stepping = solver.stepping(times, "" if obstacle is None else written(obstacle, model.states))
-    return Timing(times, solver, Integrator(model.system, watch, stepping))
+    return Timing(times, solver, Integrator(model.compact_system, watch, stepping, same_matrices))

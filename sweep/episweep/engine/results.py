@@ -22,6 +22,7 @@ from episweep.engine.job import BASIS, METHOD, Arrays, Job
 from episweep.engine.outputs import Kind, Output, flags, labels, read_outputs
 from episweep.engine.plan import Plan
 from episweep.errors import InputError, RunWarning, warn
+from episweep.model.groups import Shape, dimensions
 from episweep.model.names import canonical
 from episweep.models import Model, model_from_text
 from episweep.reproduction.basis import describe_r0
@@ -34,6 +35,7 @@ _log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 LABEL = {"comment": "a label from the table, and no input of the model"}
+GROUP = {"comment": "the labels of a group of the model"}
 AS_CHARACTERS = {"dtype": "S1"}
 """How text is stored. netCDF-C can crash when a file with its own type of string is opened twice."""
 RUN_LABELS = labels("number of the run", "1")
@@ -42,10 +44,10 @@ Counts = Counter[tuple[str, int]]
 """The runs with each code of `METHOD`, and of `BASIS`."""
 
 
-def build_dataset(plan: Plan, arrays: Arrays, last: str = "time") -> xr.Dataset:
-    """`last` is the dimension of the outputs that have several values in each run."""
+def build_dataset(job: Job, arrays: Arrays) -> xr.Dataset:
+    plan = job.plan
     columns = {name: c for axis in plan.design.axes for name, c in axis.values(slice(None)).items()}
-    result = _label(plan, arrays, columns, last)
+    result = _label(job, arrays, columns)
     counts = count_runs(arrays)
     result.attrs |= method_attributes(plan, counts)
     for output in plan.of_kind(Kind.R0):
@@ -63,7 +65,7 @@ def blank_dataset(job: Job) -> xr.Dataset:
     for axis in design.axes:
         blank = dict.fromkeys(axis.names, np.broadcast_to(np.nan, axis.size))
         columns |= blank if axis in design.along_run else axis.values(slice(None))
-    return _label(job.plan, arrays, columns, "time")
+    return _label(job, arrays, columns)
 
 
 def count_runs(arrays: Arrays) -> Counts:
@@ -90,16 +92,17 @@ def method_attributes(plan: Plan, counts: Counts) -> dict[str, str]:
     return {"method": plan.timing.integrator.stepping.method, "runs_by_method": as_json(used)}
 
 
-def _label(plan: Plan, arrays: Arrays, columns: Arrays, last: str) -> xr.Dataset:
-    design = plan.design
+def _label(job: Job, arrays: Arrays, columns: Arrays) -> xr.Dataset:
+    plan, design = job.plan, job.plan.design
     described = {output.name: output.attributes for output in plan.outputs}
+    own = {output.name: tuple(job.sizes(output)) for output in plan.outputs}
     variables = {}
     for name, attributes in (
         described | {"status": labels("how the run ended", "1") | flags(Status)}
     ).items():
         values = arrays[name]
-        dimensions = design.dimensions + (last,) * (values.ndim - 1)
-        variables[name] = dimensions, values.reshape(design.shape + values.shape[1:]), attributes
+        along = design.dimensions + own.get(name, ())
+        variables[name] = along, values.reshape(design.shape + values.shape[1:]), attributes
     result = xr.Dataset(variables, _coordinates(plan, columns), provenance(plan))
     for output in plan.of_kind(Kind.REGIME):
         result[output.name].encoding = {"dtype": "int8", "_FillValue": -1}
@@ -147,13 +150,21 @@ def with_plain_times(result: xr.Dataset) -> xr.Dataset:
     return result.assign(plain) if plain else result
 
 
-def warn_of_failures(plan: Plan, result: xr.Dataset) -> xr.Dataset:
+def warn_of_failures(plan: Plan, result: xr.Dataset, are_values: bool = True) -> xr.Dataset:
+    """If the result has no values but their elasticities, NaN in a run's outputs is no failure."""
     for output in plan.of_kind(Kind.R0)[:1]:
         if Basis.START.name.lower() in result[output.name].attrs.get("basis", ""):
             _log.warning(result[output.name].attrs["comment"])
-    if failures := describe_failures(plan, result):
+    if failures := describe_failures(plan, result, are_values):
         warn(failures, RunWarning)
     return result
+
+
+def group_coordinates(shape: Shape) -> dict[str, xr.Variable]:
+    return {
+        name: xr.Variable(name, np.array(group.labels, object), labels(group.name, "") | GROUP, AS_CHARACTERS)
+        for name, group in zip(dimensions(shape), shape, strict=True)
+    }
 
 
 def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
@@ -162,12 +173,16 @@ def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
         if axis in plan.design.along_run:
             coordinates[RUN] = (RUN, pd.RangeIndex(axis.size), RUN_LABELS)
         for name in axis.names:
-            entry = plan.model.inputs[plan.model.inputs.identify(name)]
+            entry = plan.model.inputs.entry(name)
             doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
             coordinates[name] = (axis.dimension, columns[name], labels(doc or name, entry.unit))
         coordinates |= {name: (RUN, values, LABEL) for name, values in axis.labels.items()}
-    if plan.timing is not None and plan.of_kind(Kind.TRAJECTORY, Kind.RT):
+    for output in plan.outputs:
+        coordinates |= group_coordinates(output.shape)
+    if plan.timing is not None and any(output.kind.has_times for output in plan.outputs):
         coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
+        if start := plan.model.calendar.start:
+            coordinates["time"][2]["start_date"] = str(start).removesuffix(" 00:00:00")
     return coordinates
 
 

@@ -29,8 +29,9 @@ def open_result(path: Path, plan: Plan) -> xr.Dataset:
     """With its names spelled as they were asked for."""
     numbers = [RUN for _ in plan.design.along_run]  # xarray would read them all
     result = stored = open_lazily(path, drop_variables=numbers)
-    if spelled := {stored_name(name): name for name in plan.names if stored_name(name) != name}:
-        result = stored.rename(spelled)
+    spelled = {stored_name(name): name for name in plan.names if stored_name(name) != name}
+    if spelled or any(" " in name for name in plan.design.names):
+        result = stored.rename(spelled).set_coords(plan.design.names)
         result.set_close(stored.close)
     for name in numbers:
         result.coords[name] = (name, pd.RangeIndex(result.sizes[name]), RUN_LABELS)
@@ -69,6 +70,8 @@ def check_names(plan: Plan) -> None:
     for name in plan.names:
         if len(name.encode()) > LONGEST_NAME:
             raise InputError(f"the name {name[:40]}… is too long for netCDF", "shorten it")
+        if "/" in name:
+            raise InputError(f"netCDF does not allow the '/' in {name!r}", "change that label")
         if seen.setdefault(stored_name(name), name) != name:
             raise InputError(f"{name!r} is asked for in two spellings that netCDF takes as one", "keep one")
 

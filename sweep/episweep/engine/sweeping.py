@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from episweep.design.design import Design
 from episweep.engine.budget import fitting_in_memory
 from episweep.engine.job import Job
+from episweep.engine.outputs import variable_names
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.results import build_dataset, warn_of_failures
 from episweep.engine.scheduling import Workers, read_threads
@@ -50,7 +51,8 @@ def sweep(
 
     Args:
         outputs: "R0", "Rt", "regime", and states or definitions: alone for their values at `times`, or with
-            the suffix _final, _integral, _peak, _peak_time or _endemic.
+            the suffix _final, _integral, _per_interval, _peak, _peak_time, _min, _min_time or _endemic. Also
+            events, with the suffix _time or _count.
         times: Increasing. Integration runs from the first, or from `start`, to the last.
         method: "rk4", "taylor" or "stiff". "auto" picks Taylor's where it applies, and passes the runs
             that prove stiff to the stiff method.
@@ -100,7 +102,7 @@ def simulate(
     `options` are the solver options of `sweep`.
     """
     if outputs is None:
-        outputs = (*model.states, *model.definitions) if isinstance(model, Model) else ()
+        outputs = variable_names(model) if isinstance(model, Model) else ()
     plan = plan_sweep(model, Design(), outputs, times, read_solver(**options))
     return warn_of_failures(plan, _compute(plan, read_threads(1)))
 
@@ -114,4 +116,4 @@ def kernel_source(model: Model, outputs: Iterable[str], dt: float | None = None,
 def _compute(plan: Plan, workers: Workers) -> xr.Dataset:
     with fitting_in_memory(job := Job(plan), 'write it to a file as it is computed, with out="result.nc"'):
         job.check_r0()
-        return build_dataset(plan, workers.compute(job, "sweep"))
+        return build_dataset(job, workers.compute(job, "sweep"))

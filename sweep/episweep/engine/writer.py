@@ -75,8 +75,10 @@ class Writer:
         variable.set_auto_maskandscale(False)
         variable.set_auto_chartostring(False)
         variable.setncatts(attributes)
-        if name in self._blank.data_vars:
-            if labels := [str(label) for label in values.coords if label not in values.dims]:
+        if name in self._blank.data_vars:  # This list is divided by spaces, so it cannot hold gamma[0 to 4].
+            if labels := [
+                str(label) for label in values.coords if label not in values.dims and " " not in str(label)
+            ]:
                 variable.setncattr("coordinates", stored_name(" ".join(labels)))
         elif not self._is_generated(name):
             variable[:] = values.to_numpy()

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from episweep import limits
-from episweep.errors import InputError, listing, warn
+from episweep.errors import InputError, listing, suggest, warn
+from episweep.files.dates import Calendar, is_date
 from episweep.files.layout import Layout, find_layout
 from episweep.files.netcdf import read_netcdf_table
 from episweep.files.numbers import UNCALCULATED, Notation, as_cell, is_number
@@ -44,15 +45,40 @@ class Table:
     """A netCDF file's variables that do not lie along its rows."""
 
     def numbers(self, name: str) -> Floats:
-        def place(position: int) -> str:
-            return f"{self.source}, row {self.rows[position]}, column {name!r}"
-
         cells = self.columns[name]
         if not isinstance(cells, list):
             if np.isfinite(cells).all():
                 return cells.astype(float)
             cells = ["" if math.isnan(value) else as_cell(value) for value in cells.tolist()]
-        return self._notation.read(cells, place)
+        return self._notation.read(cells, partial(self.place, name))
+
+    def times(self, name: str, calendar: Calendar) -> Floats:
+        """Numbers, or dates as a model's times. They must increase."""
+        column = self.columns[name]
+        cells = column if isinstance(column, list) else list(map(str, column.tolist()))
+        # 20200301 is a date only where the model has dates.
+        are_dates = any(is_date(cell) and (calendar.start or not is_number(cell)) for cell in cells[:20])
+        times = calendar.read(cells, partial(self.place, name)) if are_dates else self.numbers(name)
+        for i in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
+            fault = "is repeated" if times[i] == times[i - 1] else f"comes after {cells[i - 1]}"
+            error = InputError(f"the time {cells[i]} {fault}", "the times must increase")
+            error.place = self.place(name, i)
+            raise error
+        return times
+
+    def place(self, name: str, position: int) -> str:
+        return f"{self.source}, row {self.rows[position]}, column {name!r}"
+
+    def column(self, name: str) -> str:
+        """The header that is meant: this very one, or else the one that differs from it only in case."""
+        fitting = (
+            [name]
+            if name in self.columns
+            else [h for h in self.columns if h.casefold() == name.strip().casefold()]
+        )
+        if len(fitting) != 1:
+            raise self.refuse(None, f"there is no column {name!r}", suggest(name, self.columns))
+        return fitting[0]
 
     def labels(self, name: str) -> NDArray[Any]:
         """Whole numbers or decimals if all the cells are, and else text. 007 is text."""

@@ -1,178 +1,291 @@
 """Reads a model's equations: which names are states, and what each rate and definition comes to."""
 
 import graphlib
-from collections.abc import Collection, Mapping, Sequence, Set
-from dataclasses import dataclass
-from functools import lru_cache
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cache, lru_cache
 
 import sympy as sp
 
 from episweep import limits
 from episweep.errors import InputError
+from episweep.model.calls import CALLS, check_calls, with_known_switches
 from episweep.model.expressions import parse, without_age
+from episweep.model.groups import Group, Place, Shape, base_name, count, element_name, element_names
 from episweep.model.growth import Growth
+from episweep.model.indexing import Indexing, Indices, rebuilt
 from episweep.model.names import symbol
-from episweep.model.tokens import Token, statements
-from episweep_system.calculus import Step
-from episweep_system.delays.terms import AGE, Delayed, Lag
+from episweep.model.statements import Statement, elements_of, read_statements, shape_of
+from episweep.model.tokens import Token, tokenise
+from episweep_system.delays.terms import AGE
+from episweep_system.matrices import RowProduct, multiplied_out
 from episweep_system.system import TIME
 
-_CALLS = {"step", "pulse", "lag", "after"}
+
+class Lazy(Mapping[str, sp.Expr]):
+    """Expressions that are worked out only when they are asked for. A model with groups has very many."""
+
+    def __init__(self, names: Iterable[str], meaning: Callable[[str], sp.Expr]) -> None:
+        self._names, self._meaning = dict.fromkeys(names), meaning
+
+    def __getitem__(self, name: str) -> sp.Expr:
+        _ = self._names[name]
+        return self._meaning(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
-@dataclass(frozen=True)
 class Equations:
+    """A state or a definition that is over groups is here one for each element, such as S[40+]."""
+
     states: tuple[str, ...]
-    named: Mapping[str, sp.Expr]
+    definitions: tuple[str, ...]
+    named: dict[str, sp.Expr]
     """Each definition after those that it uses, and then each state's rate, as a `System` has them."""
-    definitions: Mapping[str, sp.Expr]
-    """Written out in the states, the parameters and time."""
-    scope: Mapping[str, sp.Expr]
-    """What each name stands for, written out."""
-    moving: Set[str]
+    moving: set[str]
     """The names whose values change in time."""
-    with_calls: tuple[sp.Expr, ...]
+    with_calls: list[sp.Expr]
     """The right-hand sides that have a switch or a delayed term of their own."""
-    as_typed: Mapping[str, sp.Expr]
+    as_typed: dict[str, sp.Expr]
     """Each line's right-hand side, in the order of the lines, with definitions left as names."""
 
+    def __init__(
+        self,
+        text: str,
+        parameters: tuple[tuple[str, Shape], ...],
+        series: tuple[tuple[str, sp.Expr], ...],
+        groups: tuple[Group, ...],
+        has_delays: bool,
+    ) -> None:
+        self._arguments = text, parameters, series, groups, has_delays
+        statements = read_statements(text, dict(parameters) | dict(series))
+        self.shapes = dict(parameters) | {name: shape_of(lines, groups) for name, lines in statements.items()}
+        self.typed_states = tuple(name for name, lines in statements.items() if lines[0].is_rate)
+        self._check_size([statements[name][0] for name in self.typed_states])
+        self.names = dict.fromkeys([*self.typed_states, *self.shapes, *dict(series), TIME.name])
+        """All the model's own, without their indices."""
+        self.shapes |= {self.initial_name(state): self.shapes[state] for state in self.typed_states}
+        self.shapes = {name: shape for name, shape in self.shapes.items() if shape}
+        # A delayed term reads the past of each state, so it needs its products multiplied out.
+        matrices = [name for name, shape in parameters if len(shape) > 1 and not has_delays]
+        self._indexing, self._growth = Indexing(groups, self.shapes, matrices), Growth()
+        self._symbols, self._templates = Lazy(self.names, symbol), cache(self._parse_template)
 
-@dataclass(frozen=True)
-class _Statement:
-    name: str
-    is_rate: bool
-    head: Token
-    body: Sequence[Token]
+        self._written_out, self._pending = dict(series), deque[str]()
+        self.named, self.moving = dict(series), {TIME.name, *dict(series)}
+        self.with_calls, self.as_typed = [], {}
+        self._read_lines(statements)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return Equations, self._arguments
 
-@lru_cache(maxsize=64)
-def read_equations(text: str, parameters: tuple[str, ...]) -> Equations:
-    found, declared = dict[str, _Statement](), set(parameters)
-    for statement in map(_split, statements(text)):
-        _check_name(statement, found, declared)
-        found[statement.name] = statement
-    states = [name for name, statement in found.items() if statement.is_rate]
-    if not states:
-        raise InputError("there is no differential equation", "write at least one, as in dS/dt = …")
-    if len(states) > limits.STATES:
-        raise found[states[limits.STATES]].head.error(
-            f"there are {len(states):,} states", f"the limit is {limits.STATES:,}"
+    def initial_name(self, state: str) -> str:
+        """The name of a state's initial value. A name in the equations has precedence."""
+        name, bracket, labels = state.partition("[")
+        return (f"{name}(0)" if f"{name}_initial" in self.names else f"{name}_initial") + bracket + labels
+
+    def elements(self, name: str) -> list[str]:
+        return element_names(name, self.shapes.get(name, ()))
+
+    def written_out(self, name: str) -> sp.Expr:
+        """In the states, the parameters and time."""
+        return self._in_full(self._meaning(name))
+
+    def read(
+        self, tokens: Sequence[Token], place: Place = (), barred: Mapping[str, str] | None = None
+    ) -> sp.Expr:
+        """An expression beside the equations, written out. It may use the indices of its `place`.
+
+        If some names are `barred`, it may use the initial values.
+        """
+        names = [*self.names, *map(self.initial_name, self.typed_states if barred else ())]
+        names = [name for name in names if not (barred and name in barred)]
+        if self._indexing.concerns(tokens):
+            indices, implied = self._indexing.indices_at(place)
+            template = self._templates(
+                tuple(tokens), tuple(names), tuple((barred or {}).items()), tuple(indices), tuple(implied)
+            )
+            e = self._write_out(self._expand(template, indices, tokens[0], ""))
+        else:
+            e = parse(tokens, Lazy(names, self._meaning), Growth(), barred or {})
+        return self._with_checked_calls(without_age(self._in_full(e), tokens), tokens)
+
+    def read_text(self, text: str, place: Place = (), barred: Mapping[str, str] | None = None) -> sp.Expr:
+        if not (tokens := _tokens(text)):
+            raise InputError("the expression is empty", "give a number or a formula")
+        return self.read(tokens, place, barred)
+
+    def barred_in_values(self) -> dict[str, str]:
+        """Why a value that is constant in each run cannot use each of these names."""
+        barred = dict.fromkeys(map(base_name, self.moving), "it changes in time, and this value must not")
+        return barred | {
+            state: f"for its starting value, write {state}_initial" for state in self.typed_states
+        }
+
+    def _check_size(self, rates: Sequence[Statement]) -> None:
+        if not rates:
+            raise InputError("there is no differential equation", "write at least one, as in dS/dt = …")
+        if len(rates) > limits.STATES:
+            raise rates[limits.STATES].head.error(
+                f"there are {len(rates):,} states", f"the limit is {limits.STATES:,}"
+            )
+        if (states := sum(count(self.shapes[rate.name]) for rate in rates)) > limits.GROUPED_STATES:
+            raise InputError(
+                f"with their groups, there are {states:,} states", f"the limit is {limits.GROUPED_STATES:,}"
+            )
+
+    def _read_lines(self, statements: Mapping[str, Sequence[Statement]]) -> None:
+        templates = self._read_templates(statements)
+        self._lines: dict[str, Statement] = {}
+        self._expanded: dict[str, sp.Expr] = {}
+        needs: dict[str, list[str]] = {}
+        for lines in statements.values():
+            for name, line, indices in elements_of(lines, self._indexing):
+                self._lines[name] = line
+                if line in templates:
+                    self._expanded[name] = e = self._expand(templates[line], indices, line.head, name)
+                    needs[name] = sorted(s.name for s in e.free_symbols)
+                else:
+                    after = [*line.body[1:], line.head]
+                    needs[name] = [
+                        a.text for a, b in zip(line.body, after, strict=True) if b.text not in ("(", "=")
+                    ]
+        self.states = tuple(name for name, line in self._lines.items() if line.is_rate)
+        self.moving |= set(self.states)
+        self._defined = {name for name, line in self._lines.items() if not line.is_rate}
+        series, typed = list(self.named), {}
+        for name in (*self._in_order(needs), *self.states):
+            typed[name] = self._read_line(name, needs[name])
+        self.definitions = tuple(
+            name for name in (*self._lines, *series) if name in self.named and name not in self.states
         )
-
-    scope = {name: symbol(name) for name in (*states, *parameters)} | {"t": TIME}
-    definitions = {name: statement for name, statement in found.items() if not statement.is_rate}
-    scope |= {name: symbol(name) for name in definitions}  # for suggestions, until each is written out
-    names, growth = dict(scope), Growth()
-    for name in _in_order(definitions):
-        scope[name] = parse(definitions[name].body, scope, growth)
-    rates = {name: without_age(parse(found[name].body, scope, growth), found[name].body) for name in states}
-    written_out = {name: scope[name] for name in _in_order(definitions)} | rates
-    as_typed, named, with_calls, moving = {}, {}, [], {"t", *states}
-    for name, e in written_out.items():
-        used = {token.text for token in found[name].body}
-        as_typed[name] = named[name] = _as_typed(found[name], names, e) if used & definitions.keys() else e
-        if used & _CALLS:
-            _check_switches(found[name], e, states)
-            _check_delays(found[name], e, states)
-            with_calls.append(e)
-        # A call needs its arguments written out, and so does a number that may be an exponent.
-        if used & _CALLS or any(scope[other].is_number for other in used & definitions.keys()):
-            named[name] = e
-        if name in definitions:
-            symbols = e.free_symbols
-            if any(s.name in moving for s in symbols):
-                moving.add(name)
-            if AGE in symbols:
-                del named[name]
-    return Equations(
-        states=tuple(states),
-        named=named,
-        definitions={name: scope[name] for name in definitions if name in named},
-        scope=scope,
-        moving=moving,
-        with_calls=tuple(with_calls),
-        as_typed={name: as_typed[name] for name in found},
-    )
-
-
-def _split(tokens: Sequence[Token]) -> _Statement:
-    head, marks = tokens[0], [token.text for token in tokens]
-    if "=" not in marks:
-        raise head.error("this line has no '='", "if it continues the line above, start it with its operator")
-    equals = marks.index("=")
-    body = tokens[equals + 1 :]
-    if not body:
-        raise tokens[equals].error("nothing follows the '='", "give the right-hand side")
-    match marks[:equals]:
-        case [name] if head.kind == "name":
-            return _Statement(name, False, head, body)
-        case [name, "'"] if head.kind == "name":
-            return _Statement(name, True, head, body)
-        case [name, "/", "dt"] if name.startswith("d") and name[1:].isidentifier():
-            return _Statement(name[1:], True, head, body)
-    raise head.error("cannot read the left-hand side", "write dX/dt = …, X' = … or name = …")
-
-
-def _check_name(statement: _Statement, earlier: Collection[str], parameters: Collection[str]) -> None:
-    name, head = statement.name, statement.head
-    if name == "t":
-        raise head.error("'t' is the time", "choose another name")
-    if name in earlier:
-        raise head.error(f"{name!r} has two equations", "keep one of them")
-    if name in parameters:
-        remedy = "a state's starting value goes under [initial]" if statement.is_rate else "keep one of them"
-        raise head.error(f"{name!r} has an equation and is a parameter too", remedy)
-
-
-def _as_typed(statement: _Statement, names: Mapping[str, sp.Expr], written_out: sp.Expr) -> sp.Expr:
-    try:
-        return parse(statement.body, names, Growth())
-    except InputError:  # as for step(k*t), where k is defined as a number
-        return written_out
-
-
-def _check_switches(statement: _Statement, e: sp.Expr, states: Collection[str]) -> None:
-    for step in e.atoms(Step):
-        if moving := sorted(s.name for s in step.free_symbols if s.name in states):
-            raise _call(statement, "step", "pulse").error(
-                f"a switch cannot depend on the state {moving[0]!r}",
-                f"for a threshold, use a steep curve such as (1 + tanh(k*({moving[0]} - c)))/2",
-            )
-        if step.has(Delayed):
-            raise _call(statement, "step", "pulse").error(
-                "a switch cannot hold a delay", "shift its time instead"
+        for line in sorted(
+            (line for lines in statements.values() for line in lines),
+            key=lambda line: line.head.excerpt.number,
+        ):
+            written = ["".join(token.text for token in part) for part in line.subscripts]
+            self.as_typed[element_name(line.name, written)] = (
+                templates[line] if line in templates else typed[line.name]
             )
 
-
-def _check_delays(statement: _Statement, e: sp.Expr, states: Collection[str]) -> None:
-    for term in e.atoms(Delayed):
-        call = _call(statement, "lag" if isinstance(term, Lag) else "after")
-        for what, part in (("delay" if isinstance(term, Lag) else "wait", term.wait), ("loss", term.loss)):
-            moving = sorted(s.name for s in part.free_symbols if s.name in states or s in (TIME, AGE))
-            if moving or part.has(Delayed):
-                raise call.error(
-                    f"the {what} depends on {moving[0] if moving else 'a delay'}",
-                    "it must be constant in each run: a number, or a formula in the parameters",
+    def _read_templates(self, statements: Mapping[str, Sequence[Statement]]) -> dict[Statement, sp.Expr]:
+        templates, parts, indexing = {}, 0, self._indexing
+        for line in (line for lines in statements.values() for line in lines):
+            if line.subscripts or indexing.concerns(line.body):
+                bound = [part[0].text for part in line.subscripts if part[0].text in indexing.group_of]
+                templates[line] = indexing.parse(line.body, self._symbols, {}, bound)
+                parts += indexing.size(templates[line]) * count(
+                    tuple(indexing.group_of[index] for index in bound)
                 )
+                if parts > limits.EXPANDED_PARTS:
+                    cause = (
+                        f"for all the groups, the equations have more than {limits.EXPANDED_PARTS:,} parts"
+                    )
+                    raise line.head.error(cause, "that is the limit")
+        return templates
+
+    def _read_line(self, name: str, needs: Collection[str]) -> sp.Expr:
+        """Return its right-hand side with definitions left as names."""
+        line, used = self._lines[name], self._defined.intersection(needs) | self._written_out.keys() & needs
+        has_calls = any(token.text in CALLS for token in line.body)
+        if name in self._expanded:
+            typed = e = self._expanded[name]
+            self._pending.append(name)
+            # Only these need to be written out now.
+            if has_calls or any(other not in self.moving or other not in self.named for other in used):
+                e = self._write_out(typed)
+        else:
+            e = self._written_out[name] = parse(line.body, Lazy(self.names, self._meaning), self._growth)
+            typed = self._as_typed(line, e) if used else e
+        if line.is_rate:
+            self._written_out.pop(name, None)
+            without_age(e, line.body)
+        if has_calls:
+            self.with_calls.append(e := self._with_checked_calls(e, line.body))
+        # A call needs its arguments written out, and so does a number that may be an exponent.
+        is_written_out = has_calls or any(self._meaning(other).is_number for other in used - self.moving)
+        symbols = e.free_symbols
+        if AGE not in symbols:
+            self.named[name] = e if is_written_out else typed
+        if any(s.name in self.moving for s in symbols):
+            self.moving.add(name)
+        return typed
+
+    def _meaning(self, name: str) -> sp.Expr:
+        """A definition written out, but for the vectors in its products with a matrix. Else the symbol."""
+        if name not in self._defined and name not in self._written_out:
+            return symbol(name)
+        while name not in self._written_out:  # in order, or a long chain would recurse too deep
+            if not self._lines[earliest := self._pending.popleft()].is_rate:
+                line, e = self._lines[earliest], self._write_out(self._expanded[earliest])
+                self._written_out[earliest] = self._with_checked_calls(
+                    self._measured(e, line.head), line.body
+                )
+        return self._written_out[name]
+
+    def _write_out(self, e: sp.Expr) -> sp.Expr:
+        return rebuilt(e, lambda part: self._meaning(part.name) if part.is_Symbol and part != AGE else None)
+
+    def _in_full(self, e: sp.Expr) -> sp.Expr:
+        while self.shapes and e.has(RowProduct):
+            e = self._write_out(multiplied_out(e))
+        return e
+
+    def _measured(self, e: sp.Expr, head: Token) -> sp.Expr:
+        try:
+            return self._growth.use(self._growth.build(sp.Add, [e]))
+        except InputError as error:
+            raise head.error(error.cause, error.remedy) from None
+
+    def _with_checked_calls(self, e: sp.Expr, tokens: Sequence[Token]) -> sp.Expr:
+        if any(token.text in CALLS for token in tokens):
+            e = with_known_switches(e, self._in_full, tokens) if self.shapes else e
+            check_calls(e, tokens, self.states)
+        return e
+
+    def _expand(self, template: sp.Expr, indices: Indices, head: Token, name: str) -> sp.Expr:
+        e = self._indexing.expand(template, indices)
+        if e.has(sp.zoo, sp.nan):
+            cause = f"{name or 'this'} has no finite value"
+            raise head.error(cause, "an element past the end of its group is 0, so do not divide by it")
+        return e
+
+    def _parse_template(
+        self,
+        tokens: tuple[Token, ...],
+        names: tuple[str, ...],
+        barred: tuple[tuple[str, str], ...],
+        bound: tuple[str, ...],
+        implied: tuple[tuple[Group, str], ...],
+    ) -> sp.Expr:
+        return self._indexing.parse(tokens, Lazy(names, symbol), dict(barred), bound, implied)
+
+    def _as_typed(self, line: Statement, written_out: sp.Expr) -> sp.Expr:
+        try:
+            return parse(line.body, self._symbols, Growth())
+        except InputError:  # as for step(k*t), where k is defined as a number
+            return written_out
+
+    def _in_order(self, needs: Mapping[str, Sequence[str]]) -> list[str]:
+        """The definitions, each after those that it uses."""
+        edges = {
+            name: [x for x in needs[name] if x in self._defined] for name in needs if name in self._defined
+        }
+        try:
+            return list(graphlib.TopologicalSorter(edges).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            raise self._lines[cycle[0]].head.error(
+                f"definitions form a cycle: {' → '.join(cycle)}", "one of them must not depend on the others"
+            ) from None
 
 
-def _call(statement: _Statement, *functions: str) -> Token:
-    return next((token for token in statement.body if token.text in functions), statement.head)
-
-
-def _in_order(definitions: Mapping[str, _Statement]) -> list[str]:
-    needs = {
-        name: [
-            token.text
-            for token, following in zip(statement.body, [*statement.body[1:], statement.head], strict=True)
-            if token.text in definitions and following.text not in ("(", "=")
-        ]
-        for name, statement in definitions.items()
-    }
-    try:
-        return list(graphlib.TopologicalSorter(needs).static_order())
-    except graphlib.CycleError as error:
-        cycle = error.args[1][::-1]
-        raise definitions[cycle[0]].head.error(
-            f"definitions form a cycle: {' → '.join(cycle)}", "one of them must not depend on the others"
-        ) from None
+read_equations = lru_cache(maxsize=64)(Equations)
+_tokens = lru_cache(maxsize=256)(tokenise)

@@ -11,24 +11,19 @@ from episweep.errors import InputError, suggest
 from episweep.model.functions import FUNCTIONS, WAITS, Function, power
 from episweep.model.growth import Growth
 from episweep.model.names import canonical, nearest, pretty
-from episweep.model.tokens import Token, tokenise, unclosed
+from episweep.model.tokens import COMPARISONS, Token, unclosed
 from episweep_system.delays.terms import AGE
 
 _CONSTANTS = {"pi": sp.pi, "π": sp.pi}
+_MISPLACED = dict.fromkeys("[]", "use round brackets; square ones are for the indices of [groups]")
+_MISPLACED |= dict.fromkeys(COMPARISONS, "a comparison belongs in the `when` of an event")
 
 
 def parse(
     tokens: Sequence[Token], scope: Mapping[str, sp.Expr], growth: Growth, barred: Mapping[str, str] = {}
 ) -> sp.Expr:
     """`scope` gives the meaning of each name; `barred`, why a name of the model cannot be used here."""
-    return _Parser(tokens, scope, growth, barred).whole()
-
-
-def parse_text(text: str, scope: Mapping[str, sp.Expr], barred: Mapping[str, str] = {}) -> sp.Expr:
-    tokens = tokenise(text)
-    if not tokens:
-        raise InputError("the expression is empty", "give a number or a formula")
-    return without_age(parse(tokens, scope, Growth(), barred), tokens)
+    return Parser(tokens, scope, growth, barred).whole()
 
 
 def without_age(e: sp.Expr, tokens: Sequence[Token]) -> sp.Expr:
@@ -40,7 +35,7 @@ def without_age(e: sp.Expr, tokens: Sequence[Token]) -> sp.Expr:
     return e
 
 
-class _Parser:
+class Parser:
     """Recursive descent, with a method for each level of precedence."""
 
     def __init__(
@@ -103,7 +98,8 @@ class _Parser:
             result = self.sum()
             self.close(token)
             return result
-        raise token.error(f"unexpected {token.text!r}", "a number, a name or '(' should stand here")
+        remedy = _MISPLACED.get(token.text, "a number, a name or '(' should stand here")
+        raise token.error(f"unexpected {token.text!r}", remedy)
 
     def name(self, token: Token) -> sp.Expr:
         name = token.text
@@ -143,6 +139,10 @@ class _Parser:
                     f"unknown function {name!r}",
                     f"is a '*' missing? Write {token.rewritten('*'.join(factors) + '*')}",
                 )
+            if name == "sum":
+                raise token.error(
+                    "sum adds up over a group, but the model has none", "declare one under [groups]"
+                )
             raise token.error(
                 f"unknown function {name!r}", suggest("log" if name == "ln" else name, FUNCTIONS)
             )
@@ -177,6 +177,7 @@ class _Parser:
         if not function.fewest <= len(arguments) <= function.most or max(arguments) >= len(arguments):
             counts = {1: "one argument", 2: "two arguments", 3: "a flow, a wait and perhaps a loss"}
             wanted = counts.get(int(min(function.most, 4)), "two or more arguments")
+            wanted = "a start, a duration and perhaps a period" if name == "pulse" else wanted
             raise token.error(f"{name} takes {wanted}, not {len(arguments)}", usage)
         return self.build(token, function.meaning, *(arguments[place] for place in sorted(arguments)))
 
@@ -208,13 +209,14 @@ class _Parser:
     def stray(self, token: Token) -> InputError:
         """The error for a token that follows a complete expression."""
         before = self.tokens[self.position - 1]
-        if token.kind != "operator" or token.text == "(":
+        if token.kind in ("name", "number") or token.text == "(":
             joined = token.rewritten("*" + "*".join(_as_product(token.text, self.scope) or [token.text]))
             mended = re.sub(rf"({re.escape(before.text)})\s+\*(?=\S)", r"\1*", joined)
             return token.error(f"missing '*' between {before.text!r} and {token.text!r}", f"write {mended}")
         if token.text == "," and before.kind == "number":
             return token.error("unexpected ','", f"decimals take a point: write {token.rewritten('.')}")
         remedy = "it closes no bracket" if token.text == ")" else "write one equation a line"
+        remedy = _MISPLACED.get(token.text, remedy)
         return token.error(f"unexpected {token.text!r}", remedy)
 
     def build(self, token: Token, operation: Callable[..., sp.Expr], *operands: sp.Expr) -> sp.Expr:

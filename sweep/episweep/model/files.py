@@ -3,6 +3,7 @@
 import inspect
 import os
 from pathlib import Path
+from typing import Any
 
 from episweep import checks
 from episweep.errors import InputError, suggest, under
@@ -26,6 +27,18 @@ def find_model(model: str | os.PathLike[str], folder: Path) -> Path:
     if path.suffix or len(Path(model).parts) > 1:
         raise InputError(f"there is no model file {str(path)!r}", "check the path")
     raise InputError(f"unknown model {str(model)!r}", suggest(str(model), bundled_models()))
+
+
+def with_paths(content: Any, folder: Path) -> Any:
+    """For a table of values or series. The files that they name are relative to this folder."""
+    if not isinstance(content, dict):
+        return content
+    return {
+        name: {**value, "file": folder / os.path.expanduser(value["file"])}  # noqa: PTH111
+        if isinstance(value, dict) and isinstance(value.get("file"), str)
+        else value
+        for name, value in content.items()
+    }
 
 
 def check_keys(content: dict[str, object]) -> None:

@@ -9,6 +9,7 @@ import sympy as sp
 from episweep.errors import InputError
 from episweep_system.calculus import Step
 from episweep_system.delays.terms import AGE, After, Exponential, Fixed, Gamma, Lag, Survival
+from episweep_system.schedules import Pulses
 from episweep_system.system import TIME
 
 
@@ -35,7 +36,7 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     )
 
 
-def _step(argument: sp.Expr) -> sp.Expr:
+def step(argument: sp.Expr) -> sp.Expr:
     """A switch must come at a time, or an age, that is known in advance, for steps to land on it."""
     clock = AGE if AGE in argument.free_symbols else TIME
     offset, ramp = sp.expand_mul(argument).as_independent(clock, as_Add=True)
@@ -51,12 +52,16 @@ def _step(argument: sp.Expr) -> sp.Expr:
     return switch if slope > 0 else 1 - switch
 
 
-def _pulse(start: sp.Expr, duration: sp.Expr) -> sp.Expr:
-    if start.has(TIME) or duration.has(TIME):
+def _pulse(start: sp.Expr, duration: sp.Expr, every: sp.Expr | None = None) -> sp.Expr:
+    if any(argument is not None and argument.has(TIME) for argument in (start, duration, every)):
         raise InputError(
             "a pulse's start and duration cannot depend on time", "write pulse(10, 0.5), without t"
         )
-    return Step(TIME, start) * (1 - Step(TIME, start + duration))
+    if every is None:
+        return Step(TIME, start) * (1 - Step(TIME, start + duration))
+    # It is switched on where the pulse before the first would have ended. So terms that fill the time from
+    # the start on are periodic for R0, even if the first day is a holiday.
+    return Step(TIME, start - sp.Max(every - duration, 0)) * Pulses(TIME, start, duration, every)
 
 
 FUNCTIONS = {
@@ -70,8 +75,8 @@ FUNCTIONS = {
     "abs": Function(lambda x: sp.Max(x, -x)),
     "min": Function(sp.Min, 2, math.inf),
     "max": Function(sp.Max, 2, math.inf),
-    "step": Function(_step),
-    "pulse": Function(_pulse, 2, 2),
+    "step": Function(step),
+    "pulse": Function(_pulse, 2, 3, ("every",), usage="pulse(start, duration, every=period)"),
     "lag": Function(Lag, 2, 2, usage="lag(x, tau)"),
     "after": Function(
         lambda flow, wait, loss=sp.S.Zero: After(flow, wait, loss),

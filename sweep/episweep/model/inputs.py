@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,10 +12,14 @@ import sympy as sp
 
 from episweep import checks
 from episweep.errors import InputError, under
-from episweep.model.expressions import parse_text
+from episweep.model.arrays import FILE_KEYS, read_file, read_values
+from episweep.model.equations import Equations
+from episweep.model.groups import Place, Shape, base_name, element_names, find_elements, places, sizes
 from episweep.model.names import canonical, nearest
 from episweep_system.delays.terms import Delayed
 from episweep_system.evaluation import Tangents, differential, evaluate
+
+_KEYS = ("over", "value", "min", "max", "unit", "doc")
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,7 @@ class Input:
     max: float = math.inf
     unit: str = ""
     doc: str = ""
-
-    def as_written(self) -> float | str | dict[str, float | str]:
-        blank = Input(self.key, "")
-        extras = {name: getattr(self, name) for name in ("min", "max", "unit", "doc")}
-        extras = {name: value for name, value in extras.items() if value != getattr(blank, name)}
-        return {"value": self.value, **extras} if extras else self.value
+    place: Place = ()
 
     def check(self, name: str, values: Any, origin: str = "") -> None:
         values = np.atleast_1d(values)
@@ -48,10 +48,18 @@ class Input:
         raise InputError(f"{name}{origin} is {value!r}, {limit}", remedy)
 
 
-def read_input(key: tuple[str, ...], name: str, written: Any, least: float = -math.inf) -> Input:
+def read_inputs(
+    key: tuple[str, ...], name: str, written: Any, shape: Shape, least: float = -math.inf
+) -> dict[str, Input]:
+    """One for each element."""
     with under(*key):
-        table = dict(written) if isinstance(written, Mapping) else {"value": written}
-        checks.keys(table, name, ("value", "min", "max", "unit", "doc"), required=["value"])
+        table = _as_table(written, shape)
+        checks.keys(
+            table,
+            name,
+            (*_KEYS, *FILE_KEYS) if shape else _KEYS[1:],
+            required=[] if "file" in table else ["value"],
+        )
         low, high = (
             default
             if table.get(end, default) == default
@@ -60,37 +68,62 @@ def read_input(key: tuple[str, ...], name: str, written: Any, least: float = -ma
         )
         if low > high:
             raise InputError(f"the min of {name}, {low:g}, is above its max, {high:g}", "swap them")
-        return Input(
-            key,
-            _value(name, table["value"]),
-            max(low, least),
-            high,
-            checks.text(table.get("unit", ""), f"the unit of {name}"),
-            checks.text(table.get("doc", ""), f"the doc of {name}"),
-        )
+        unit, doc = (checks.text(table.get(part, ""), f"the {part} of {name}") for part in ("unit", "doc"))
+        values = _values(name, table, shape)
+        return {
+            element: Input(key, value, max(low, least), high, unit, doc, place)
+            for (element, value), place in zip(values.items(), places(shape), strict=True)
+        }
+
+
+def _as_table(written: Any, shape: Shape) -> dict[str, Any]:
+    """A table of values by their labels is itself a value."""
+    if not isinstance(written, Mapping) or (shape and not {"value", "file", "over"} & written.keys()):
+        return {"value": written}
+    return dict(written)
+
+
+def _values(name: str, table: Mapping[str, Any], shape: Shape) -> dict[str, float | str]:
+    if "file" in table and "value" in table:
+        raise InputError(f"{name} has both a file and a value", "keep one of them")
+    if not shape:
+        if np.ndim(table["value"] if hasattr(table["value"], "ndim") else 0) or isinstance(
+            table["value"], list
+        ):
+            raise InputError(
+                f"{name} must be a number, not a list", 'for a value in each group, give over = "…"'
+            )
+        return {name: _value(name, table["value"])}
+    values = read_file(table, shape) if "file" in table else read_values(name, table["value"], shape)
+    return {
+        element: _value(element, value)
+        for element, value in zip(element_names(name, shape), values, strict=True)
+    }
 
 
 def _value(name: str, written: object) -> float | str:
+    if type(written) is float and math.isfinite(written):  # as for most of a large matrix
+        return written
     return written if isinstance(written, str) else checks.number(written, name)
 
 
 class Inputs(Mapping[str, Input]):
     """Parameters by their names, and the initial value of X as X_initial. Checked on creation."""
 
-    def __init__(
-        self, inputs: Mapping[str, Input], scope: Mapping[str, sp.Expr], barred: Mapping[str, str]
-    ) -> None:
-        self._inputs, self._scope, self._barred = dict(inputs), scope, barred
+    def __init__(self, inputs: Mapping[str, Input], equations: Equations) -> None:
+        self._inputs, self._equations, self._barred = dict(inputs), equations, equations.barred_in_values()
         formulas = {}
         for name, entry in inputs.items():
             if isinstance(entry.value, str):
                 with under(*entry.key):
-                    formulas[name] = self.parse(entry.value)
+                    formulas[name] = self.parse(entry.value, entry.place)
         self._formulas = {name: formulas[name] for name in self._in_order(formulas)}
+        self._given = {name: entry.value for name, entry in inputs.items()}
         self.numbers: dict[str, float] = {name: float(value) for name, value in self.resolve({}).items()}
         for name, entry in inputs.items():
-            with under(*entry.key):
-                entry.check(name, self.numbers[name], f" = {entry.value}" if name in formulas else "")
+            if not entry.min <= (value := self.numbers[name]) <= entry.max or not math.isfinite(value):
+                with under(*entry.key):
+                    entry.check(name, value, f" = {entry.value}" if name in formulas else "")
 
     def __getitem__(self, name: str) -> Input:
         return self._inputs[name]
@@ -101,39 +134,80 @@ class Inputs(Mapping[str, Input]):
     def __len__(self) -> int:
         return len(self._inputs)
 
-    def parse(self, text: str) -> sp.Expr:
-        if (formula := parse_text(text, self._scope, self._barred)).has(Delayed):
+    def parse(self, text: str, place: Place = ()) -> sp.Expr:
+        if (formula := self._equations.read_text(text, place, self._barred)).has(Delayed):
             raise InputError("a value cannot hold lag or after", "they belong in the equations")
         return formula
 
     def identify(self, spelled: str) -> str:
-        """The input that a user's name stands for."""
-        name = canonical(spelled)
+        """The input that a user's name stands for.
+
+        It may be a name over groups, which stands for them all.
+        """
+        name, shapes = canonical(spelled), self._equations.shapes
         if name in self._inputs:
             return name
-        if f"{name}_initial" in self._inputs:
-            raise InputError(f"{spelled!r} is a state", f"its starting value is {name}_initial")
-        raise InputError(f"unknown parameter {spelled!r}", nearest(name, self._inputs))
+        base, bracket, labels = name.partition("[")
+        if base in self._equations.typed_states:
+            raise InputError(
+                f"{spelled!r} is a state", f"its starting value is {base}_initial{bracket}{labels}"
+            )
+        if base in shapes and (elements := find_elements(spelled, shapes)) and elements[0] in self._inputs:
+            return elements[0] if bracket else base
+        raise InputError(
+            f"unknown parameter {spelled!r}", nearest(base, dict.fromkeys(map(base_name, self._inputs)))
+        )
+
+    def elements(self, spelled: str) -> list[str]:
+        """The inputs that a user's name stands for."""
+        return self._equations.elements(self.identify(spelled))
+
+    def entry(self, spelled: str) -> Input:
+        """Its range, unit and meaning. All the elements of a name have the same."""
+        return self._inputs[self.elements(spelled)[0]]
+
+    def spread(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """By the names of the inputs. A value for one element comes before a value for all."""
+        names = sorted(values, key=lambda spelled: "[" in spelled)
+        return {name: values[spelled] for spelled in names for name in self.elements(spelled)}
 
     def changed(self, values: Mapping[str, Any]) -> "Inputs":
         """With other values or formulas. Errors are keyed by the names in `values`."""
-        inputs = {name: replace(entry, key=(entry.key[0], name)) for name, entry in self._inputs.items()}
-        seen: dict[str, str] = {}
-        for spelled, value in values.items():
+        inputs, seen = dict(self._inputs), dict[str, str]()
+        for spelled in sorted(values, key=lambda spelled: "[" in spelled):
             with under(spelled):
                 name = self.identify(spelled)
                 if seen.setdefault(name, spelled) != spelled:
                     raise InputError(f"{seen[name]!r} and {spelled!r} are the same name", "give it once")
-                inputs[name] = replace(inputs[name], value=_value(name, value))
+                shape = self._equations.shapes.get(name, ())
+                table = _as_table(values[spelled], shape) if shape else {"value": values[spelled]}
+                checks.keys(table, name, ("value", "over", *FILE_KEYS), [] if "file" in table else ["value"])
+                for element, value in _values(name, table, shape).items():
+                    inputs[element] = replace(inputs[element], value=value)
         try:
-            return Inputs(inputs, self._scope, self._barred)
+            return Inputs(inputs, self._equations)
         except InputError as error:
-            error.key = (seen.get(error.key[1], error.key[1]),)
+            name = (
+                canonical(error.key[1])
+                if error.key[0] != "initial"
+                else self._equations.initial_name(canonical(error.key[1]))
+            )
+            error.key = (next((spelled for own, spelled in seen.items() if base_name(own) == name), name),)
             raise
+
+    def as_written(self, name: str) -> Any:
+        """For a model file."""
+        shape, elements = self._equations.shapes.get(name, ()), self._equations.elements(name)
+        entry, blank = self._inputs[elements[0]], Input((), "")
+        values = np.array([self._given[element] for element in elements], object)
+        value = values[0] if len(set(values)) == 1 else values.reshape(sizes(shape)).tolist()
+        extras = {key: getattr(entry, key) for key in _KEYS[2:] if getattr(entry, key) != getattr(blank, key)}
+        over = {"over": [group.name for group in shape]} if shape else {}
+        return {**over, "value": value, **extras} if extras or over else value
 
     def resolve(self, varied: Mapping[str, Any]) -> dict[str, Any]:
         """The value of every input, given the varied ones. Formulas follow what they depend on."""
-        values = {name: entry.value for name, entry in self._inputs.items()} | dict(varied)
+        values = self._given | dict(varied)
         for name, formula in self._formulas.items():
             if name not in varied:
                 values[name] = evaluate(formula, values)
@@ -142,12 +216,20 @@ class Inputs(Mapping[str, Input]):
     def tangents(self, values: Mapping[str, Any], names: Sequence[str], held: Collection[str]) -> Tangents:
         """How the inputs move with the logarithm of each of `names`. Formulas follow, unless `held`."""
         tangents: Tangents = {}
-        for name in dict.fromkeys([*(name for name in names if name not in self._formulas), *self._formulas]):
+        columns = defaultdict(list)
+        for k, spelled in enumerate(names):
+            for name in self.elements(spelled):
+                columns[name].append(k)
+        for name in dict.fromkeys(
+            [*(name for name in columns if name not in self._formulas), *self._formulas]
+        ):
             formula = sp.S.Zero if name in held else self._formulas.get(name, sp.S.Zero)
             tangent = np.zeros((1, len(names))) + differential(
                 formula, tangents, lambda e: evaluate(e, values)
             )
-            tangents[name] = np.where([other == name for other in names], np.c_[values[name]], tangent)
+            tangents[name] = np.where(
+                np.isin(np.arange(len(names)), columns[name]), np.c_[values[name]], tangent
+            )
         return {name: tangent for name, tangent in tangents.items() if tangent.any()}
 
     def in_parameters(self, e: sp.Expr) -> sp.Expr:
@@ -158,7 +240,7 @@ class Inputs(Mapping[str, Input]):
 
     def is_free(self, name: str) -> bool:
         """Whether it follows no other input."""
-        return not self._formulas.get(name, sp.S.Zero).free_symbols
+        return name not in self._formulas or not self._formulas[name].free_symbols
 
     def followers(self, varied: Mapping[str, Any] | set[str]) -> list[str]:
         """The inputs whose formulas depend on the varied ones."""

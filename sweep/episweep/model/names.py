@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import sympy as sp
 
@@ -33,11 +33,16 @@ def written(e: sp.Expr, moving: Sequence[str] = ()) -> str:
 
 def arranged(e: sp.Expr, moving: Sequence[str]) -> sp.Expr:
     """For printing, in a paper's order: gains before losses, and coefficients before what is `moving`."""
+    order = {name.partition("[")[0]: i for i, name in enumerate(moving)}
+    return _arranged(e, order)
+
+
+def _arranged(e: sp.Expr, order: Mapping[str, int]) -> sp.Expr:
     if e.is_Rational and e.q > 1 and 10**40 % e.q == 0 and max(abs(e.p), e.q) > 4:  # typed as a decimal
         return sp.Float(e)
 
     def place(part: sp.Expr) -> tuple[int, bool]:
-        places = [moving.index(s.name) for s in part.free_symbols if s.name in moving]
+        places = [order.get(s.name.partition("[")[0], -1) for s in part.free_symbols]
         return max(places, default=-1), not part.is_Number
 
     if e.is_Add:
@@ -48,12 +53,12 @@ def arranged(e: sp.Expr, moving: Sequence[str]) -> sp.Expr:
         parts = list(e.args)
     else:
         return e
-    return e.func(*(arranged(part, moving) for part in parts), evaluate=False)
+    return e.func(*(_arranged(part, order) for part in parts), evaluate=False)
 
 
 def pretty(name: str) -> str:
     """The name as a paper would print it: rho1 as ρ₁."""
-    found = re.fullmatch(r"([^\W\d_]+)(\d*)(_.*)?", name)
+    found = re.fullmatch(r"([^\W\d_]+)(\d*)([_\[].*)?", name)
     if found is None:
         return name
     return _GREEK.get(found[1], found[1]) + found[2].translate(_SUBSCRIPTS) + (found[3] or "")

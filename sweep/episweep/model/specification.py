@@ -3,7 +3,10 @@
 import copy
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from datetime import date, datetime, time
+from itertools import islice
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -12,12 +15,17 @@ import tomli_w
 
 from episweep import checks, limits
 from episweep.errors import InputError, listing, under, warn
+from episweep.files.dates import Calendar, read_date
 from episweep.model.ambiguities import ambiguities
-from episweep.model.equations import read_equations
-from episweep.model.expressions import parse_text
-from episweep.model.inputs import Input, Inputs, read_input
+from episweep.model.equations import Lazy, read_equations
+from episweep.model.events import EventReader
+from episweep.model.groups import Place, Shape, base_name, count, find_elements, places, read_groups
+from episweep.model.inputs import Input, Inputs, read_inputs
 from episweep.model.latex import aligned
-from episweep.model.names import canonical, nearest, symbol
+from episweep.model.names import canonical, nearest
+from episweep.model.series import Data, read_series
+from episweep.model.statements import inferred_shapes
+from episweep.model.systems import Systems
 from episweep.model.tokens import tokenise
 from episweep.model.waits import check_waits
 from episweep_system.delays.steady_state import steady_state_system
@@ -45,43 +53,95 @@ class Specification:
         title: str = "",
         source: str = "",
         time_unit: str = "",
+        groups: Mapping[str, Mapping[str, Any]] = {},
+        series: Mapping[str, Any] = {},
+        events: Mapping[str, Mapping[str, Any]] = {},
+        start_date: date | str | None = None,
     ) -> None:
         self.equations, self.name = _text("equations", equations), _text("name", name)
         self.title, self.source = _text("title", title), _text("source", source)
-        self.time_unit = _text("time_unit", time_unit)
-        declared = _read_parameters(parameters)
+        self.time_unit, self._groups = _text("time_unit", time_unit), read_groups(groups)
+        with under("start_date"):
+            self.calendar = Calendar(
+                None if start_date is None else read_date(start_date, "start_date"), time_unit
+            )
+        self._series = read_series(series, self.calendar)
+        shapes, inputs = self._read_parameters(parameters)
+        has_delays = bool(re.search(r"\b(lag|after)\s*\(", f"{equations} {events}"))
         with under("equations"):
-            self._parsed = read_equations(equations, tuple(declared))
-        self.infected = _state_list("infected", infected, self.states)
-        self.signed = _state_list("signed", signed, self.states)
-        self.system = System(
-            states=tuple(map(symbol, self.states)),
-            parameters=tuple(map(symbol, declared)),
-            equations=tuple(self._parsed.named[state] for state in self.states),
-            definitions=tuple(
-                (symbol(name), e) for name, e in self._parsed.named.items() if name in self.definitions
-            ),
-            signed=frozenset(map(symbol, self.signed)),
+            terms = tuple((name, data.term) for name, data in self.series.items())
+            self._parsed = read_equations(equations, tuple(shapes.items()), terms, self._groups, has_delays)
+        self._parameters, self._typed_parameters = tuple(inputs), tuple(shapes)
+        self.infected, self.signed = (
+            self._state_list("infected", infected),
+            self._state_list("signed", signed),
         )
-        self.inputs = self._read_inputs(declared, initial)
+        reader = EventReader(self._parsed, self.calendar)
+        self._systems = Systems(
+            self._parsed, self._parameters, self._series, self.signed, tuple(reader.read(events))
+        )
+        self.inputs = Inputs(inputs | self._read_initial(initial), self._parsed)
         self._new_infections = self._read_new_infections(new_infections)
         self._disease_free = self._read_disease_free(disease_free)
-        expressions = (*self._parsed.with_calls, *self._new_infections.values())
+        expressions = (
+            *self._parsed.with_calls,
+            *self._new_infections.values(),
+            *self.compact_system.event_terms,
+        )
         self.delayed_terms = tuple(delayed_terms(expressions))
         with under("equations"):
             check_waits(self.delayed_terms, self.inputs.numbers)
         self._scenarios = self._read_scenarios(scenarios)
-        self._written = {
+        self._written: dict[str, dict[str, Any]] = {
             key: {state: value if isinstance(value, str) else float(value) for state, value in table.items()}
             for key, table in (("new_infections", new_infections), ("disease_free", disease_free))
             if len(table)
         }
         texts = [equations, *(text for table in self._written.values() for text in table.values())]
         self._warn_of_ambiguities([*texts, *(entry.value for entry in self.inputs.values())])
+        self._written |= {"events": reader.written} if reader.written else {}
         self._frozen = True
 
     @property
+    def system(self) -> System:
+        return self._systems.multiplied_out
+
+    @property
+    def compact_system(self) -> System:
+        """For integration. Its products with a matrix are not multiplied out, so it is quick to make."""
+        return self._systems.compact
+
+    @property
+    def groups(self) -> Mapping[str, tuple[str, ...]]:
+        """The labels of each."""
+        return MappingProxyType({group.name: group.labels for group in self._groups})
+
+    @property
+    def series(self) -> Mapping[str, Data]:
+        return MappingProxyType(self._series)
+
+    @property
+    def shapes(self) -> Mapping[str, Shape]:
+        """The groups of each name that is over any."""
+        return MappingProxyType(self._parsed.shapes)
+
+    @property
+    def names(self) -> Collection[str]:
+        """Of the states, parameters, definitions and series, without their indices."""
+        return self._parsed.names.keys()
+
+    @property
+    def events(self) -> tuple[str, ...]:
+        return tuple(event.name for event in self.compact_system.events)
+
+    @property
+    def tables(self) -> Mapping[str, Any]:
+        """The values that the series are evaluated with."""
+        return self._systems.tables
+
+    @property
     def states(self) -> tuple[str, ...]:
+        """With groups, each element is one, as S[40+]."""
         return self._parsed.states
 
     @property
@@ -92,7 +152,7 @@ class Specification:
     @property
     def definitions(self) -> Mapping[str, sp.Expr]:
         """Each definition, written out in the states, the parameters and time."""
-        return MappingProxyType(self._parsed.definitions)
+        return Lazy(self._parsed.definitions, self._parsed.written_out)
 
     @property
     def as_typed(self) -> Mapping[str, sp.Expr]:
@@ -101,7 +161,7 @@ class Specification:
 
     @property
     def parameters(self) -> Mapping[str, float]:
-        return MappingProxyType({p.name: self.inputs.numbers[p.name] for p in self.system.parameters})
+        return MappingProxyType({name: self.inputs.numbers[name] for name in self._parameters})
 
     @property
     def initial(self) -> Mapping[str, float]:
@@ -125,10 +185,18 @@ class Specification:
 
     def initial_name(self, state: str) -> str:
         """The name of a state's initial value among the `inputs`. A name in the equations has precedence."""
-        return f"{state}(0)" if f"{state}_initial" in self._parsed.scope else f"{state}_initial"
+        return self._parsed.initial_name(state)
 
-    def with_values(self, /, **values: float | str) -> Self:
-        """A copy with other parameters or initial values (`I_initial=1`), as numbers or formulas."""
+    def elements(self, name: str) -> list[str]:
+        """Those of a name over groups. Any other name is its own only element."""
+        return self._parsed.elements(name)
+
+    def with_values(self, /, **values: Any) -> Self:
+        """A copy with other parameters or initial values (`I_initial=1`), as numbers or formulas.
+
+        One that is over groups takes a value for all, or one for each. `**{"gamma[40+]": 0.2}` sets one
+        element.
+        """
         changed = copy.copy(self)
         vars(changed)["inputs"] = self.inputs.changed(values)
         check_waits(self.delayed_terms, changed.inputs.numbers)
@@ -144,10 +212,18 @@ class Specification:
             for key in ("name", "title", "source", "time_unit", "infected", "signed", "equations")
             if getattr(self, key)
         }
-        content["parameters"] = {name: self.inputs[name].as_written() for name in self.parameters}
+        for key in content.keys() & {"infected", "signed"}:
+            content[key] = self._briefly(content[key])
+        if start := self.calendar.start:
+            content["start_date"] = start.date() if start == datetime.combine(start, time()) else start
+        if self._groups:
+            content["groups"] = {g.name: {"index": g.indices, "labels": g.labels} for g in self._groups}
+        content["parameters"] = {name: self.inputs.as_written(name) for name in self._typed_parameters}
         content["initial"] = {
-            state: self.inputs[self.initial_name(state)].as_written() for state in self.states
+            state: self.inputs.as_written(self.initial_name(state)) for state in self._parsed.typed_states
         }
+        if self.series:
+            content["series"] = {name: data.as_written() for name, data in self.series.items()}
         return tomli_w.dumps(content | self._written, multiline_strings=True)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -156,52 +232,96 @@ class Specification:
         super().__setattr__(name, value)
 
     def __repr__(self) -> str:
-        return f"<Model {self.name!r}: states {listing(self.states)}; parameters {listing(self.parameters)}>"
+        return (
+            f"<Model {self.name!r}: states {listing(self._parsed.typed_states)}; parameters "
+            f"{listing(self._typed_parameters)}>"
+        )
 
     def _repr_latex_(self) -> str:
         """What Jupyter shows."""
         return f"$$\\begin{{aligned}}\n{aligned(self.as_typed, self.states)}\n\\end{{aligned}}$$"
 
     def _warn_of_ambiguities(self, texts: Iterable[object]) -> None:
-        names = self._parsed.scope
+        names = self.names
         if any(re.fullmatch(r"[eE]\d+|pi|π", name) for name in names):
             tokens = [token for text in texts if isinstance(text, str) for token in tokenise(text)]
             for text in dict.fromkeys(ambiguities(tokens, names, self.parameters)):
                 warn(text)
 
-    def _read_inputs(self, parameters: Mapping[str, Input], initial: Mapping[str, Any]) -> Inputs:
-        inputs = dict(parameters)
-        written = _by_state("initial", initial, self.states)
-        for state in self.states:
-            if state not in written:
-                with under("initial"):
-                    raise InputError(f"no initial value for {state!r}", f"add {state} = … under [initial]")
-            spelled, value = written[state]
-            name = self.initial_name(state)
-            inputs[name] = read_input(
-                ("initial", spelled), name, value, -math.inf if state in self.signed else 0.0
-            )
-        scope = {name: e for name, e in self._parsed.scope.items() if name not in self._parsed.moving}
-        barred = dict.fromkeys(self._parsed.scope, "it changes in time, and this value must not")
-        barred |= {state: f"for its starting value, write {state}_initial" for state in self.states}
-        return Inputs(inputs, scope | {name: symbol(name) for name in inputs}, barred)
+    def _read_parameters(self, table: Mapping[str, Any]) -> tuple[dict[str, Shape], dict[str, Input]]:
+        """Without `over`, a parameter is over the groups whose indices it has in the equations."""
+        shapes, inputs, groups = {}, dict[str, Input](), {group.name: group for group in self._groups}
+        with under("equations"):
+            inferred = inferred_shapes(self.equations, self._groups)
+        for name, (spelled, value) in _by_name("parameters", table).items():
+            with under("parameters", spelled):
+                if name == "t":
+                    raise InputError("'t' is the time", "choose another name for the parameter")
+                if not name.isidentifier():
+                    raise InputError(
+                        f"{spelled!r} is not a name", "use letters, digits and '_', a letter first"
+                    )
+                if name in self.series:
+                    raise InputError(f"{spelled!r} is a parameter and a series too", "keep one of them")
+                shapes[name] = inferred.get(name, ())
+                if isinstance(value, Mapping) and "over" in value:
+                    over = checks.names(value["over"], f"what {name} is over")
+                    shapes[name] = tuple(
+                        groups[checks.choice(canonical(group), "group", groups)] for group in over
+                    )
+                if (elements := len(inputs) + count(shapes[name])) > limits.ELEMENTS:
+                    raise InputError(
+                        f"the parameters have {elements:,} elements", f"the limit is {limits.ELEMENTS:,}"
+                    )
+            inputs |= read_inputs(("parameters", spelled), name, value, shapes[name])
+        return shapes, inputs
+
+    def _read_initial(self, initial: Mapping[str, Any]) -> dict[str, Input]:
+        inputs, written, signed = dict[str, Input](), _by_name("initial", initial), set(self.signed)
+        for name, (spelled, _) in written.items():
+            self._find_states("initial", name, spelled)
+        for state in self._parsed.typed_states:
+            shape, own = self.shapes.get(state, ()), [name for name in written if base_name(name) == state]
+            for name in sorted(own, key=lambda name: name != state):  # One element comes before all.
+                spelled, value = written[name]
+                elements = self._find_states("initial", name, spelled)
+                least = -math.inf if signed.intersection(elements) else 0.0
+                if name == state:
+                    inputs |= read_inputs(("initial", spelled), self.initial_name(state), value, shape, least)
+                else:
+                    ((element, entry),) = read_inputs(
+                        ("initial", spelled), self.initial_name(elements[0]), value, (), least
+                    ).items()
+                    inputs[element] = replace(
+                        inputs.get(element, entry), value=entry.value, place=self._place(elements[0])
+                    )
+            for element in self.elements(state):
+                if self.initial_name(element) not in inputs:
+                    with under("initial"):
+                        missing = element if own else state
+                        raise InputError(
+                            f"no initial value for {missing!r}", f"add {state} = … under [initial]"
+                        )
+        return {name: inputs[name] for name in map(self.initial_name, self.states)}
 
     def _read_new_infections(self, table: Mapping[str, str]) -> dict[str, sp.Expr]:
         rates = {}
-        for state, (spelled, text) in _by_state("new_infections", table, self.states).items():
+        for state, spelled, text in self._by_state("new_infections", table):
             with under("new_infections", spelled):
                 if state not in self.infected:
                     raise InputError(f"{state!r} receives new infections", "so list it in `infected`")
-                rates[state] = parse_text(checks.text(text, f"new_infections.{state}"), self._parsed.scope)
+                rates[state] = self._parsed.read_text(
+                    checks.text(text, f"new_infections.{state}"), self._place(state)
+                )
         return rates
 
     def _read_disease_free(self, table: Mapping[str, float | str]) -> dict[str, sp.Expr]:
         levels = {}
-        for state, (spelled, value) in _by_state("disease_free", table, self.states).items():
+        for state, spelled, value in self._by_state("disease_free", table):
             with under("disease_free", spelled):
                 what = f"disease_free.{state}"
                 level = self.inputs.parse(
-                    value if isinstance(value, str) else repr(checks.number(value, what))
+                    value if isinstance(value, str) else repr(checks.number(value, what)), self._place(state)
                 )
                 if state in self.infected and level != 0:
                     raise InputError(
@@ -211,6 +331,37 @@ class Specification:
                     raise InputError(f"{what} is negative", "if this state may be, list it in `signed`")
                 levels[state] = level
         return levels
+
+    def _by_state(self, key: str, table: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
+        """Each state, with its spelling and its value. One element comes after a line for all of them."""
+        for name, (spelled, value) in sorted(_by_name(key, table).items(), key=lambda item: "[" in item[0]):
+            yield from ((state, spelled, value) for state in self._find_states(key, name, spelled))
+
+    def _find_states(self, key: str, name: str, spelled: str) -> list[str]:
+        with under(key, spelled):
+            if base_name(name) not in self._parsed.typed_states or (
+                name != base_name(name) and base_name(name) not in self.shapes
+            ):
+                raise InputError(
+                    f"{spelled!r} in {key} is not a state", nearest(name, self._parsed.typed_states)
+                )
+            return find_elements(spelled, self.shapes) or [name]
+
+    def _state_list(self, key: str, names: Iterable[str]) -> tuple[str, ...]:
+        with under(key):
+            listed = dict.fromkeys(checks.names(names, key))
+        return tuple(dict.fromkeys(state for state, _, _ in self._by_state(key, listed)))
+
+    def _briefly(self, states: Sequence[str]) -> list[str]:
+        """With one name for the elements of a state, if they are all there."""
+        whole = {name for name in set(map(base_name, states)) if set(self.elements(name)) <= set(states)}
+        return list(
+            dict.fromkeys(base_name(state) if base_name(state) in whole else state for state in states)
+        )
+
+    def _place(self, state: str) -> Place:
+        name = base_name(state)
+        return next(islice(places(self.shapes.get(name, ())), self.elements(name).index(state), None))
 
     def _read_scenarios(self, table: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         scenarios = {}
@@ -227,18 +378,6 @@ def _text(key: str, value: object) -> str:
         return checks.text(value, key)
 
 
-def _read_parameters(table: Mapping[str, Any]) -> dict[str, Input]:
-    parameters = {}
-    for name, (spelled, value) in _by_name("parameters", table).items():
-        with under("parameters", spelled):
-            if name == "t":
-                raise InputError("'t' is the time", "choose another name for the parameter")
-            if not name.isidentifier():
-                raise InputError(f"{spelled!r} is not a name", "use letters, digits and '_', a letter first")
-        parameters[name] = read_input(("parameters", spelled), name, value)
-    return parameters
-
-
 def _by_name(key: str, table: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
     """Each canonical name's spelling and value."""
     found: dict[str, tuple[str, Any]] = {}
@@ -249,18 +388,3 @@ def _by_name(key: str, table: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
                 with under(spelled):
                     raise InputError(f"{first!r} and {spelled!r} are the same name", "rename one of them")
     return found
-
-
-def _by_state(key: str, table: Mapping[str, Any], states: Collection[str]) -> dict[str, tuple[str, Any]]:
-    found = _by_name(key, table)
-    for name, (spelled, _) in found.items():
-        if name not in states:
-            with under(key, spelled):
-                raise InputError(f"{spelled!r} in {key} is not a state", nearest(name, states))
-    return found
-
-
-def _state_list(key: str, names: Iterable[str], states: Collection[str]) -> tuple[str, ...]:
-    with under(key):
-        listed = dict.fromkeys(checks.names(names, key))
-    return tuple(_by_state(key, listed, states))

@@ -16,7 +16,8 @@ _TOKEN = re.compile(
     rf"""(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)
        | (?P<power>⁻?[{_SUPERSCRIPTS}]+)
        | (?P<name>[^\W\d]([^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*)
-       | (?P<operator>\*\*|[-+*/^(),='\\]|[.;](?=\s*$))
+       | (?P<label>["“”][^"“”]*["“”]|(?<=[\[,])'[^']*'|(?<=[\[,]\ )'[^']*')
+       | (?P<operator>\*\*|[<>]=?|[-+*/^(),='\\\[\]≤≥]|[.;](?=\s*$))
        | (?P<other>\S)""",
     re.VERBOSE,
 )
@@ -46,11 +47,12 @@ _MISPRINTS = [
     ),
 ]
 _INFIX = {"+", "-", "*", "/", "^", "=", ","}
+COMPARISONS = ("<", "<=", ">", ">=")
 
 
 @dataclass(frozen=True)
 class Token:
-    kind: Literal["number", "name", "operator"]
+    kind: Literal["number", "name", "label", "operator"]
     text: str
     excerpt: Excerpt
 
@@ -92,7 +94,7 @@ def statements(text: str) -> list[list[Token]]:
 
 
 def unclosed(bracket: Token) -> InputError:
-    return bracket.error("this bracket is never closed", "add its ')'")
+    return bracket.error("this bracket is never closed", f"add its {']' if bracket.text == '[' else ')'!r}")
 
 
 def _lines(text: str) -> Iterator[list[Token]]:
@@ -128,8 +130,10 @@ def _tokens(found: re.Match[str], excerpt: Excerpt) -> list[Token]:
         return [Token("operator", "^", excerpt), Token("number", text, excerpt)]
     if found["name"] and text.isidentifier():
         return [Token("name", text, excerpt)]
+    if found["label"]:
+        return [Token("label", f'"{found[0][1:-1]}"', excerpt)]
     if found["operator"]:
-        return [Token("operator", "^" if text == "**" else text, excerpt)]
-    remedy = "use round brackets" if text in "[]{}" else "write with numbers, names and + - * / ^ ( )"
+        return [Token("operator", {"**": "^", "≤": "<=", "≥": ">="}.get(text, text), excerpt)]
+    remedy = "use round brackets" if text in "{}" else "write with numbers, names and + - * / ^ ( )"
     described = unicodedata.name(found[0][0], "control character").lower()
     raise InputError(f"unexpected {found[0]!r} ({described})", remedy, excerpt=excerpt)

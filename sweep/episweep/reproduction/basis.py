@@ -30,4 +30,6 @@ def describe_r0(model: Specification, bases: Iterable[Basis], start: float = 0.0
             text += f" Rates that change in time are those of the start, t = {start:g}."
         elif epidemic_of(model).has_trends:
             text += f" Changes that are not periodic are taken as at the start, t = {start:g}."
+    if any(event.changes for event in model.compact_system.events):
+        text += " It is that of the start, before any event has changed the states."
     return text

@@ -13,6 +13,7 @@ from episweep_kernels.steady.algebra.polynomials import Intractable, Polynomials
 from episweep_system.calculus import Step
 from episweep_system.epidemic import PHASE, Basis
 from episweep_system.evaluation import evaluate
+from episweep_system.schedules import Schedule
 from episweep_system.system import START
 
 Levels = dict[sp.Symbol, sp.Expr]
@@ -54,6 +55,7 @@ def emptied(model: Specification, values: Mapping[str, float]) -> set[sp.Symbol]
 def at_start(e: sp.Expr, values: Mapping[str, float], keeps_waves: bool = False) -> sp.Expr:
     """At time 0, with each switch as it is at these `values`."""
     e = e.xreplace(dict.fromkeys([START] if keeps_waves else [START, PHASE], sp.S.Zero))
+    e = e.xreplace({x: sp.Float(evaluate(x, values)) for x in e.atoms(Schedule) if not x.has(PHASE)})
     return e.xreplace(
         {step: sp.Integer(int(evaluate(step, values))) for step in e.atoms(Step) if not step.has(PHASE)}
     )

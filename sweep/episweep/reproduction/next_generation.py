@@ -1,5 +1,6 @@
 """F and V as formulas, and what to tell a modeller whose F and V give no R0."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +11,12 @@ import sympy as sp
 from episweep.errors import InputError
 from episweep.model.names import written
 from episweep.model.specification import Specification
-from episweep.reproduction.requirements import check_disease_free, check_infection
+from episweep.reproduction.requirements import (
+    check_disease_free,
+    check_infection,
+    check_no_campaigns,
+    check_series_at,
+)
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.steady import Findings
 from episweep_kernels.steady.limits import with_limits
@@ -36,10 +42,19 @@ def next_generation(model: Specification) -> NextGeneration:
     infection, rows = epidemic_of(model).infection, epidemic_of(model).infected
     infected = tuple(model.system.states[i] for i in rows)
     f, rest = (
-        sp.Matrix([[derivative(rates[i], {state: sp.S.One}) for state in infected] for i in rows])
+        sp.Matrix([_gradient(rates[i], infected) for i in rows])
         for rates in (infection.new_infections, infection.transitions)
     )
     return NextGeneration(infected, f, -rest)
+
+
+def _gradient(e: sp.Expr, states: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """Term by term, for with many groups each term has only a few of the states."""
+    parts = defaultdict(list)
+    for term in sp.Add.make_args(e):
+        for state in term.free_symbols.intersection(states):
+            parts[state].append(derivative(term, {state: sp.S.One}))
+    return [sp.Add(*parts[state]) for state in states]
 
 
 def value_near(e: sp.Expr, runs: Runs, states: Floats) -> Floats:
@@ -51,6 +66,8 @@ def value_near(e: sp.Expr, runs: Runs, states: Floats) -> Floats:
 def own_r0(model: Specification) -> Findings:
     """R0 and its disease-free state at the model's own values, or an `InputError` that says why not."""
     check_infection(model)
+    check_no_campaigns(model)
+    check_series_at(model, 0.0)
     check_disease_free(model, set())
     runs = Runs.of(model)
     findings = runs.solve(endemic=False)

@@ -4,6 +4,7 @@ from collections.abc import Set
 
 import sympy as sp
 
+from episweep import limits
 from episweep.errors import InputError
 from episweep.model.names import written
 from episweep.model.specification import Specification
@@ -14,7 +15,42 @@ from episweep_system.flows import net_rate
 from episweep_system.system import TIME
 
 
+def check_size(model: Specification, what: str) -> None:
+    if len(model.states) > limits.ANALYSED_STATES:
+        raise InputError(
+            f"the model has {len(model.states):,} states",
+            f"the limit for {what} is {limits.ANALYSED_STATES:,}",
+        )
+
+
+def check_no_campaigns(model: Specification) -> None:
+    """An event that repeats keeps the population away from its disease-free state, and moves the
+    threshold."""
+    for event in model.compact_system.events:
+        if event.changes and event.every is not None:
+            raise InputError(
+                f"the event {event.name!r} changes the states again and again, so there is no disease-free "
+                "state to take R0 at",
+                "ask for Rt; or, for the periodic R0, write the event as a rate with pulse(start, "
+                "duration, every=…)",
+            )
+
+
+def check_series_at(model: Specification, start: float) -> None:
+    """For R0, which takes the rates at the start."""
+    for data in model.series.values():
+        if any(s.name == data.table_name for rate in model.system.rates for s in rate.free_symbols):
+            data.check_span(start, start)
+
+
 def check_equilibria(model: Specification) -> None:
+    check_size(model, "R0 and equilibria")
+    for event in (event for event in model.compact_system.events if event.changes):
+        raise InputError(
+            f"the event {event.name!r} changes the states, so the equilibria of the equations need not be "
+            "where a run ends",
+            "ask for Rt, or for final values, peaks or integrals after a burn-in with `start`",
+        )
     for state, rate in model.resting_rates.items():
         for term in sp.Add.make_args(rate):
             if TIME in term.free_symbols:
@@ -28,6 +64,7 @@ def check_equilibria(model: Specification) -> None:
 
 def check_infection(model: Specification) -> None:
     """Refuse R0, and what rests on it, unless the model shows how infection spreads."""
+    check_size(model, "R0 and equilibria")
     _check_delays(model)
     if not model.infected:
         raise InputError(

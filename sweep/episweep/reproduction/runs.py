@@ -16,6 +16,7 @@ from episweep_system.arrays import Floats, stacked
 from episweep_system.cases import Indices, Points
 from episweep_system.epidemic import PHASE, Epidemic
 from episweep_system.evaluation import evaluate
+from episweep_system.schedules import TABLES
 from episweep_system.system import START, System
 
 
@@ -50,7 +51,7 @@ class Runs:
     @classmethod
     def of(cls, model: Specification, varied: Mapping[str, Any] = {}, start: float = 0.0) -> "Runs":
         """With the model's own values, but for the `varied` ones and the formulas that follow them."""
-        values = {**model.inputs.resolve(varied), START.name: start, PHASE.name: start}
+        values = {**model.inputs.resolve(varied), **model.tables, START.name: start, PHASE.name: start}
         return cls(model, values, max(map(np.size, varied.values()), default=1))
 
     @cached_property
@@ -70,11 +71,11 @@ class Runs:
 
     def for_integration(self, times: Floats) -> Inputs:
         names = (
-            [s.name for s in self.model.system.parameters],
+            [s.name for s in self.model.compact_system.parameters],
             map(self.model.initial_name, self.model.states),
         )
         parameters, initial = ([np.atleast_1d(self.values[name]) for name in some] for some in names)
-        return Inputs(self.count, parameters, initial, times)
+        return Inputs(self.count, parameters, initial, times, self.values, self.values[TABLES].cells)
 
     def repeated(self, count: int) -> "Runs":
         """A single run, `count` times."""

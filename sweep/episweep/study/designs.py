@@ -19,6 +19,7 @@ from episweep.design.ranges import Ranges, read_ranges
 from episweep.design.saltelli import sobol
 from episweep.design.tabled import table
 from episweep.errors import InputError, under
+from episweep.model.groups import base_name
 from episweep.model.names import canonical
 from episweep.models import Model
 
@@ -120,7 +121,9 @@ def _distributions(
                             "all other parameters can only vary in percent", 'write { within = "20%" }'
                         )
                     around = within(model, percent=_percent(written["within"]))
-                    found |= {other: spread for other, spread in around.items() if other not in taken}
+                    found |= {x: spread for x, spread in around.items() if not taken & {x, base_name(x)}}
+                elif isinstance(written, dict) and written.keys() == {"within"}:
+                    found |= within(model, name, percent=_percent(written["within"]))
                 else:
                     found[name] = _distribution(written, name, model)
     return found
@@ -133,7 +136,9 @@ def _distribution(written: Any, name: str, model: Model) -> Distribution:
         )
     kind = checks.choice(kinds.pop(), "distribution", [*DISTRIBUTIONS, "within"])
     if kind == "within":
-        whole = within(model, name, percent=_percent(written[kind]))[name]
+        whole, *others = within(model, name, percent=_percent(written[kind])).values()
+        if others:
+            raise InputError(f"{name} has a value for each group", "truncate each of its elements by itself")
     elif kind.endswith("uniform"):
         whole = DISTRIBUTIONS[kind](**_bounds(written[kind], kind, required=("low", "high")))
     elif isinstance(written[kind], dict):

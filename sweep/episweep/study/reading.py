@@ -14,7 +14,7 @@ from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting, under
 from episweep.files.documents import read_document
-from episweep.model.files import find_model
+from episweep.model.files import find_model, with_paths
 from episweep.model.names import canonical
 from episweep.models import Model, load_model
 from episweep.study.designs import design_keys, read_design, read_points
@@ -74,8 +74,8 @@ class _Subject:
         if "model" in keys:
             with under("model"):
                 base = load_model(find_model(keys["model"], folder))
-            return _Subject(base)._with(keys)
-        return self._with(keys)
+            return _Subject(base)._with(keys, folder)
+        return self._with(keys, folder)
 
     @property
     def model(self) -> Model:
@@ -86,9 +86,9 @@ class _Subject:
         with under("set"):
             return model.with_values(**self.values)
 
-    def _with(self, keys: dict[str, Any]) -> "_Subject":
+    def _with(self, keys: dict[str, Any], folder: Path) -> "_Subject":
         with under("set"):
-            own = checks.mapping(keys.get("set", {}), "[set]")
+            own = with_paths(checks.mapping(keys.get("set", {}), "[set]"), folder)
         kept = {
             name: value for name, value in self.values.items() if canonical(name) not in map(canonical, own)
         }

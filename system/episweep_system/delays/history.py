@@ -43,14 +43,18 @@ class WithHistory:
 
 
 def with_history(system: System) -> WithHistory:
-    if not (terms := delayed_terms([*system.equations, *(e for _, e in system.definitions)])):
+    if not (
+        terms := delayed_terms([*system.equations, *(e for _, e in system.definitions), *system.event_terms])
+    ):
         return WithHistory(system)
     rewriter = _Rewriter(system)
     for term in terms:
         rewriter.add(term)
     equations = {state: rate.xreplace(rewriter.terms) for state, rate in rewriter.equations.items()}
     definitions = {name: e.xreplace(rewriter.terms) for name, e in system.definitions}
-    used = sp.Tuple(*equations.values(), *definitions.values()).free_symbols
+    events = tuple(event.mapped(lambda e: e.xreplace(rewriter.terms)) for event in system.events)
+    in_events = (term for event in events for term in event.terms())
+    used = sp.Tuple(*equations.values(), *definitions.values(), *in_events).free_symbols
     return WithHistory(
         System(
             states=tuple(equations),
@@ -58,6 +62,7 @@ def with_history(system: System) -> WithHistory:
             equations=tuple(equations.values()),
             definitions=tuple(definitions.items()),
             signed=system.signed | (equations.keys() - set(system.states)),
+            events=events,
         ),
         terms=tuple(terms),
         past=tuple((symbol, value) for value, symbol in rewriter.past.items() if symbol in used),

@@ -48,6 +48,7 @@ def sensitivity(
     )
     # The numbers of `status` and `regime` are only labels, so their variance means nothing.
     known = [str(name) for name, values in result.data_vars.items() if "flag_values" not in values.attrs]
+    known = [name for name in known if name not in design["vary"]]
     names = [
         checks.choice(name, "output", known)
         for name in checks.names(known if outputs is None else outputs, "outputs")
@@ -102,7 +103,7 @@ def _node(
     }
     node = xr.Dataset(variables, coordinates.coords)
     node = node.assign_coords({name: list(points) for name, points in axes.items() if name in node.dims})
-    for name in set(_PAIR) & set(node.dims):
+    for name in (name for name in node.dims if node[name].dtype.kind in "OU"):
         node[name].encoding = dict(AS_CHARACTERS)
     node.attrs = {"long_name": output.attrs.get("long_name", output.name), "method": method.name}
     is_integrated = kind is not None and not kind.is_steady

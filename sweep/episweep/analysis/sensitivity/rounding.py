@@ -9,6 +9,7 @@ import sympy as sp
 from episweep.analysis.sensitivity.sample import Sample
 from episweep.engine.outputs import Kind, Output
 from episweep.models import Model
+from episweep.reproduction.runs import Runs
 from episweep_system.calculus import gross
 from episweep_system.delays.terms import Delayed
 from episweep_system.evaluation import evaluate
@@ -19,11 +20,19 @@ _ROUNDING = 1e-14
 
 def rounding_noise(model: Model, output: Output, sample: Sample, attributes: Mapping[Any, Any]) -> float:
     """It scales with the terms that cancel in the output, as in S + I + R - N, and not with its own size."""
-    if output.kind not in (Kind.TRAJECTORY, Kind.FINAL, Kind.INTEGRAL, Kind.PEAK, Kind.ENDEMIC):
+    if output.kind not in (
+        Kind.TRAJECTORY,
+        Kind.FINAL,
+        Kind.INTEGRAL,
+        Kind.PER_INTERVAL,
+        Kind.PEAK,
+        Kind.MIN,
+        Kind.ENDEMIC,
+    ):
         return 0.0
     times = json.loads(attributes["times"]) or {"first": 0.0, "last": 1.0}
     span, first_run = times["last"] - times["first"], {n: float(c[0]) for n, c in sample.columns.items()}
-    values = model.inputs.resolve({model.inputs.identify(name): value for name, value in first_run.items()})
+    values = dict(Runs.of(model, model.inputs.spread(first_run)).values)
     population = max(abs(values[model.initial_name(state)]) for state in model.states)
     values |= dict.fromkeys(model.states, population) | {TIME.name: times["last"]}
 
@@ -32,14 +41,14 @@ def rounding_noise(model: Model, output: Output, sample: Sample, attributes: Map
 
     def error(e: sp.Expr) -> float:
         """A product has no error where it is 0, unless one of its factors is a difference."""
-        if e in model.system.signed:
+        if e in model.compact_system.signed:
             return span * size(model.system.rates[model.system.states.index(e)])
         can_cancel = any(
             term.could_extract_minus_sign() for total in e.atoms(sp.Add) for term in total.args
-        ) or bool(e.free_symbols & model.system.signed)
+        ) or bool(e.free_symbols & model.compact_system.signed)
         return size(e) if can_cancel else 0.0
 
-    return _ROUNDING * error(output.expression) * (span if output.kind is Kind.INTEGRAL else 1)
+    return _ROUNDING * min(map(error, output.expressions)) * (span if output.kind is Kind.INTEGRAL else 1)
 
 
 def _present(term: sp.Expr) -> sp.Expr:

@@ -138,7 +138,7 @@ def read_sample(result: xr.Dataset, design: Mapping[str, Any], seed: int) -> Sam
         for start in range(0, expected, step)
     )
     for i, name in enumerate(design["vary"]):
-        if (key := name if name in result.coords else stored_name(name)) not in result.coords:
+        if (key := name if name in result else stored_name(name)) not in result:
             raise InputError(f"the result has lost its coordinate {name!r}", "analyse it as it was computed")
         columns[name] = column = result.variables[key]
         if kind == "table":

@@ -1,0 +1,75 @@
+"""What a kernel reads from the data that all its runs share: matrices, and series. Also repeating times."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from episweep_kernels.tracing import (
+    Pointer,
+    Position,
+    Real,
+    Variable,
+    Vector,
+    current_width,
+    lookup,
+    loop,
+    repeat_while,
+    vector,
+    where,
+)
+from episweep_kernels.tracing.elementary import floor
+from episweep_kernels.tracing.values import call
+from episweep_system.program import Statement
+from episweep_system.schedules import BEGINS, RECORD
+
+_ROWS_AT_ONCE = 4  # Their sums stay in registers, and do not wait for each other.
+
+
+class Tables(Protocol):
+    @property
+    def matrices(self) -> Pointer: ...
+    @property
+    def series(self) -> Pointer: ...
+
+
+def multiply_rows(
+    statement: Statement,
+    matrices: Pointer,
+    read: Callable[[Position], Vector],
+    write: Callable[[Position, Vector], None],
+) -> None:
+    """A matrix times a vector. `read` and `write` take a slot."""
+    count, slots = len(statement.targets), statement.operands[0].entries
+    # The last rows overlap those before, where the count is not a whole number of blocks.
+    size = min(count, _ROWS_AT_ONCE)
+    firsts = [min(first, count - size) for first in range(0, count, size)]
+    for block in loop(0, len(firsts)):
+        rows = [lookup(firsts, block) + k for k in range(size)]
+        entries = [matrices + lookup(statement.indices, row) for row in rows]
+        sums = [Variable(vector(0.0, max(current_width(), read(slots[0]).width))) for _ in rows]
+        for j in loop(0, len(slots)):
+            x = read(lookup(slots, j))
+            for total, cells in zip(sums, entries, strict=True):
+                total.value += cells[j] * x
+        for total, row in zip(sums, rows, strict=True):
+            write(lookup(statement.targets, row), total.value)
+
+
+def tick(k: Real, period: Real, origin: Real) -> Vector:
+    return call("fmuladd", vector(k), period, origin)
+
+
+def cycle(time: Vector, period: Real, origin: Real) -> Vector:
+    """The last whole k whose `tick` is not after this time."""
+    k = floor((time - origin) / vector(period))
+    return where(tick(k + 1, period, origin) <= time, k + 1, where(tick(k, period, origin) > time, k - 1, k))
+
+
+def segment(series: Pointer, time: Vector, scale: Real, origin: Real, table: Real) -> Vector:
+    """For one lane, the place of the last record that begins by this time. It is found by bisection."""
+    first = vector(table) + 1
+    low, high = Variable(vector(0.0)), Variable(series[vector(table).to_index()] - 1)
+    with repeat_while(lambda: high.value - low.value > 1):
+        middle = floor((low.value + high.value) / 2)
+        has_begun = tick(series[(first + middle * RECORD).to_index() + BEGINS], scale, origin) <= time
+        low.value, high.value = where(has_begun, middle, low.value), where(has_begun, high.value, middle)
+    return first + low.value * RECORD

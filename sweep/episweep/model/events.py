@@ -1,0 +1,171 @@
+"""Reads a model's events."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from episweep import checks, limits
+from episweep.errors import InputError, under
+from episweep.files.dates import Calendar, is_date, read_date
+from episweep.model.arrays import read_values
+from episweep.model.equations import Equations
+from episweep.model.groups import base_name, find_elements, places
+from episweep.model.indexing import bracketed
+from episweep.model.names import canonical, nearest
+from episweep.model.tokens import COMPARISONS, Token, tokenise
+from episweep_system.delays.terms import Delayed
+from episweep_system.events import Comparison, Event
+
+_KEYS = ("at", "every", "until", "when", "once", "set")
+
+
+class EventReader:
+    def __init__(self, equations: Equations, calendar: Calendar) -> None:
+        self._equations, self._calendar = equations, calendar
+        self._states = {state: i for i, state in enumerate(equations.states)}
+        self.written: dict[str, dict[str, Any]] = {}
+        """For a model file."""
+
+    def read(self, table: Any) -> Iterator[Event[sp.Expr]]:
+        with under("events"):
+            for spelled, written in checks.mapping(table, "events", limits.EVENTS).items():
+                with under(spelled):
+                    if not (name := canonical(spelled)).isidentifier() or name in self.written:
+                        raise InputError(
+                            f"an event cannot be called {spelled!r}", "use letters, digits and '_'"
+                        )
+                    self.written[name] = keys = _plain(checks.mapping(written, f"the event {name!r}"))
+                    event = self._event(name, keys)
+                yield event
+
+    def _event(self, name: str, keys: dict[str, Any]) -> Event[sp.Expr]:
+        checks.keys(keys, f"the event {name!r}", _KEYS)
+        if ("at" in keys) == ("when" in keys):
+            remedy = 'give times, as in at = 10, or a condition, as in when = "I > 100"'
+            raise InputError(f"the event {name!r} needs either `at` or `when`", remedy)
+        for key, needed in (("every", "at"), ("until", "every"), ("once", "when")):
+            if key in keys and needed not in keys:
+                with under(key):
+                    raise InputError(f"`{key}` goes with `{needed}`", f"add `{needed}`, or leave `{key}` out")
+        with under("set"):
+            changes = tuple(self._changes(checks.mapping(keys.get("set", {}), "set")).items())
+        if "when" in keys:
+            with under("when"):
+                condition = tuple(self._condition(tokenise(checks.text(keys["when"], "when"))))
+            return Event(
+                name, changes, condition=condition, is_once=checks.flag(keys.get("once", False), "once")
+            )
+        listed = keys["at"] if isinstance(keys["at"], list) else [keys["at"]]
+        if not 0 < len(listed) <= limits.FIRINGS:
+            raise InputError(f"`at` has {len(listed):,} times", f"give from 1 to {limits.FIRINGS:,}")
+        every, until = (self._time(key, keys[key]) if key in keys else None for key in ("every", "until"))
+        return Event(name, changes, tuple(self._time("at", time) for time in listed), every, until)
+
+    def _time(self, key: str, value: Any) -> sp.Expr:
+        with under(key):
+            if key != "every" and isinstance(value, str) and not value.isdecimal() and is_date(value):
+                value = self._calendar.time(read_date(value, key))
+            if not isinstance(value, str):
+                return sp.Float(checks.number(value, f"`{key}`"))
+            barred = dict.fromkeys(
+                self._equations.barred_in_values(), "for a time that depends on it, write `when`"
+            )
+            barred |= dict.fromkeys(
+                map(self._equations.initial_name, self._equations.typed_states), "use a parameter"
+            )
+            if (time := self._equations.read_text(value, (), barred)).has(Delayed):
+                raise InputError("a time cannot hold lag or after", "give a formula in the parameters")
+            return time
+
+    def _changes(self, table: Mapping[str, Any]) -> dict[int, sp.Expr]:
+        """One element comes before a line for all of them."""
+        equations, changes = self._equations, dict[int, sp.Expr]()
+        for spelled in sorted(table, key=lambda spelled: len(self._elements(spelled)) == 1):
+            with under(spelled):
+                elements, shape = (
+                    self._elements(spelled),
+                    equations.shapes.get(name := base_name(canonical(spelled)), ()),
+                )
+                where = dict(zip(equations.elements(name), places(shape), strict=True))
+                values = read_values(name, table[spelled], shape) if elements[1:] else [table[spelled]]
+                for element, value in zip(elements, values, strict=True):
+                    text = value if isinstance(value, str) else repr(checks.number(value, f"set.{spelled}"))
+                    changes[self._states[element]] = equations.read_text(text, where[element])
+        return changes
+
+    def _elements(self, spelled: str) -> list[str]:
+        equations, name = self._equations, base_name(canonical(spelled))
+        with under(spelled):
+            if name not in equations.typed_states:
+                remedy = nearest(name, equations.typed_states)
+                if name in equations.names:
+                    remedy = f"to change it, make it a state, with {name}' = 0 and its value under [initial]"
+                raise InputError(f"an event can set only states, and {name!r} is none", remedy)
+            indices = [index.strip() for index in spelled.partition("[")[2].removesuffix("]").split(",")]
+            shape = equations.shapes.get(name, ())
+            is_whole = len(indices) == len(shape) and all(
+                i in g.indices for i, g in zip(indices, shape, strict=True)
+            )
+            if not shape and "[" in spelled:
+                raise InputError(f"{name!r} is not over any group", "leave out the brackets")
+            return find_elements(name if is_whole else spelled, equations.shapes) or [name]
+
+    def _condition(self, tokens: Sequence[Token]) -> Iterator[tuple[Comparison[sp.Expr], ...]]:
+        if not tokens:
+            raise InputError("the condition is empty", 'write it like "I > 100"')
+        for clause in _split(_bare(tokens), ("or",))[0]:
+            parts = _split(_bare(clause), ("and",))[0]
+            yield tuple(comparison for part in parts for comparison in self._comparisons(_bare(part)))
+
+    def _comparisons(self, tokens: Sequence[Token]) -> Iterator[Comparison[sp.Expr]]:
+        sides, signs = _split(tokens, COMPARISONS)
+        if equals := [b for a, b in pairwise(tokens) if a.text == b.text == "="]:
+            raise equals[0].error(
+                "a state that moves is almost never exactly equal to a level", "use >= or <="
+            )
+        if not signs:
+            raise tokens[0].error(
+                "this is no comparison", 'write it like "I > 100", and join several with `and` or `or`'
+            )
+        values = list(map(self._equations.read, sides))
+        for sign, left, right in zip(signs, values, values[1:], strict=False):
+            yield Comparison(left - right if sign.startswith(">") else right - left, not sign.endswith("="))
+
+
+def _split(tokens: Sequence[Token], marks: Sequence[str]) -> tuple[list[list[Token]], list[str]]:
+    """At the marks that are outside brackets."""
+    parts, found, depth = [list[Token]()], list[str](), 0
+    for token in tokens:
+        depth += (token.text in "([") - (token.text in ")]")
+        if depth or token.text not in marks:
+            parts[-1].append(token)
+        elif not parts[-1] or token is tokens[-1]:
+            raise token.error(f"{token.text!r} needs something on each side")
+        else:
+            parts.append([])
+            found.append(token.text)
+    return parts, found
+
+
+def _bare(tokens: Sequence[Token]) -> Sequence[Token]:
+    """Without brackets around the whole."""
+    while tokens[0].text == "(" and bracketed(tokens, 0)[1] == len(tokens):
+        tokens = tokens[1:-1]
+    return tokens
+
+
+def _plain(value: Any) -> Any:
+    """As TOML can hold it. Dates become text."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, date | np.datetime64):
+        return str(value)
+    if hasattr(value, "to_dict") and getattr(value, "ndim", 0) == 1 and value.index.dtype.kind not in "iu":
+        return _plain(value.to_dict())
+    if isinstance(value, str) or not (hasattr(value, "__len__") and getattr(value, "ndim", None) != 0):
+        return value.item() if hasattr(value, "item") else value
+    return list(map(_plain, value))
