@@ -129,10 +129,14 @@ class Epidemic:
     def populations(self) -> list[set[sp.Symbol]]:
         return components(self._live_states, self.system.flows)
 
+    @property
+    def disease_free_flows(self) -> tuple[Flow, ...]:
+        return self._dynamics(()).disease_free_flows
+
     @cached_property
     def is_linear_without_infection(self) -> bool:
         """Then there is no second isolated disease-free state to look for."""
-        return all(flow.product.is_Atom for flow in self._dynamics(()).disease_free_flows)
+        return all(flow.product.is_Atom for flow in self.disease_free_flows)
 
     def cases(self, points: Points) -> Iterator[tuple[Indices | slice, Points, Case]]:
         """Waves are at some arbitrary phase in the points that this yields, and schedules at their mean."""

@@ -61,6 +61,9 @@ def net_rate(flows: Iterable[Flow], state: sp.Symbol) -> sp.Expr:
 @lru_cache(maxsize=4096)
 def is_negative(coefficient: sp.Expr) -> bool:
     """Whether it is below 0 when every parameter, and every function of them, is small and positive."""
+    number, rest = coefficient.as_coeff_Mul()
+    if all(factor.is_Symbol for factor in sp.Mul.make_args(rest)):
+        return bool(number < 0)
     unknowns = coefficient.atoms(sp.Symbol, sp.Function)
     return bool(coefficient.xreplace(dict.fromkeys(unknowns, sp.Rational(1, 17))).is_negative)
 
@@ -116,7 +119,7 @@ def _gathered(
             if not is_negative(1 + coefficient / whole)
         )
         whole = next(wholes, coefficient)
-        shares[product][whole] += coefficient / whole
+        shares[product][whole] += 1 if whole is coefficient else coefficient / whole
     for product, found in shares.items():
         yield from ((whole * share, product) for whole, share in found.items() if share != 0)
 

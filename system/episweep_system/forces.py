@@ -1,4 +1,4 @@
-"""Writes a model's equilibria in terms of one or two forces of infection.
+"""Writes a model's equilibria in terms of one or two forces of infection, or of one for each group.
 
 Most models are linear once their forces are known. The states then follow from a sparse linear solve, and an
 equilibrium is where they give the same forces back. A further force, such as that on the vectors, is computed
@@ -6,7 +6,7 @@ on the way if the states that it needs are known by then.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from functools import reduce
 from itertools import combinations
 from typing import NamedTuple, TypeAlias
@@ -16,11 +16,14 @@ import sympy as sp
 
 from episweep_system.arrays import Flags
 from episweep_system.epidemic import Dynamics
-from episweep_system.flows import Flow
+from episweep_system.flows import Flow, numerator_states
 from episweep_system.graph import ONE, ZERO, Graph, Node, Varies
 from episweep_system.lowering import Lowering
 
-_MOST_UNKNOWNS, _MOST_FORCES, _MOST_STATES = 2, 12, 200
+MOST_SCANNED = 2
+"""Up to this many forces are looked for on a grid. More must be those of one disease in groups that mix."""
+
+_MOST_FORCES, _MOST_STATES = 12, 1000
 _LEAST_PIVOT = 1e-6  # of the diagonal entry that it came from
 
 Key: TypeAlias = sp.Symbol | int
@@ -65,17 +68,32 @@ def find_forces(dynamics: Dynamics, active: Sequence[bool], laws: Sequence[Seque
     overlap = sum(map(len, laws)) - len({i for law in laws for i in law})
     if overlap or len(states) > _MOST_STATES or epidemic.system.signed:
         return None
-    if (split := _split(flows, [every[i] for i in epidemic.uninfected])) is None or len(
-        split[1]
-    ) > _MOST_FORCES:
+    if (split := _split(flows, [every[i] for i in epidemic.uninfected])) is None:
         return None
     linear, forces = split
     of_infection = [k for k, force in enumerate(forces) if all(epidemic.emptied(h) == 0 for h in force)]
-    for count in range(1, _MOST_UNKNOWNS + 1):
-        for unknown in combinations(of_infection, count):
-            if (blocks := _order(states, linear, forces, unknown, totals)) is not None:
-                return _Solver(epidemic.constants, states, linear, forces, totals).solve(unknown, blocks)
+    choices = (
+        [unknown for count in range(MOST_SCANNED) for unknown in combinations(of_infection, count + 1)]
+        if len(forces) <= _MOST_FORCES
+        else []
+    )
+    if len(of_infection) > MOST_SCANNED and _mix(
+        [forces[k] for k in of_infection], {every[i] for i in epidemic.infected}
+    ):
+        choices.append(tuple(of_infection))
+    for unknown in choices:
+        if (blocks := _order(states, linear, forces, unknown, totals)) is not None:
+            return _Solver(epidemic.constants, states, linear, forces, totals).solve(unknown, blocks)
     return None
+
+
+def _mix(forces: Sequence[Mapping[sp.Expr, sp.Expr]], infected: Set[sp.Symbol]) -> bool:
+    """Whether shared infectious states link them all, as they do not link the forces of two diseases."""
+    sources = [frozenset().union(*map(numerator_states, force)) & infected for force in forces]
+    reached = sources[0]
+    while further := frozenset().union(*(own for own in sources if own & reached)) - reached:
+        reached |= further
+    return all(own <= reached for own in sources)
 
 
 def _split(
@@ -83,23 +101,29 @@ def _split(
 ) -> tuple[list[_Linear], list[dict[sp.Expr, sp.Expr]]] | None:
     """The flows, and the coefficient of each product in each force. Forces in proportion count as one."""
     linear: list[_Linear] = []
+    order = {state: i for i, state in enumerate(uninfected)}
     groups: dict[tuple[sp.Symbol, ...], dict[sp.Expr, sp.Expr]] = defaultdict(lambda: defaultdict(int))
     for source, target, coefficient, product in flows:
         if product.is_Atom:
             if source in uninfected and product in uninfected and product != source:
                 return None  # The pivots would not show whether the disease-free state is stable.
             linear.append(_Linear(source, target, coefficient, None, None if product == 1 else product))
-        elif factors := [s for s in (source, *uninfected) if product.as_powers_dict().get(s) == 1]:
-            groups[source, target, factors[0]][product / factors[0]] += coefficient
+        elif factors := [s for s in product.args if s == source or s in order] if product.is_Mul else []:
+            factor = min(factors, key=lambda s: -1 if s == source else order[s])
+            rest = sp.Mul(*(s for s in product.args if s is not factor))
+            groups[source, target, factor][rest] += coefficient
         else:
             return None
     forces: list[dict[sp.Expr, sp.Expr]] = []
     for (source, target, state), parts in groups.items():
         for k, force in enumerate([*forces, parts]):  # noqa: B007
-            if force.keys() == parts.keys() and len(ratios := {parts[h] / force[h] for h in parts}) == 1:
-                break
+            if force.keys() == parts.keys():
+                ratios = (sp.S.One if parts[h] == force[h] else parts[h] / force[h] for h in parts)
+                ratio = next(ratios)
+                if all(other == ratio for other in ratios):
+                    break
         forces[k:] = forces[k:] or [parts]
-        linear.append(_Linear(source, target, ratios.pop(), k, state))
+        linear.append(_Linear(source, target, ratio, k, state))
     return linear, forces
 
 
@@ -163,7 +187,7 @@ class _Solver:
             if not isinstance(block[0], int):
                 self._eliminate(sorted(block, key=lambda s: (s in self._laws, s in self._susceptible)))
             elif block[0] not in unknown:
-                known[block[0]] = self._force(block[0])
+                (known[block[0]],) = self._evaluate(block[:1])
         losses = [
             graph.add(
                 *(
@@ -177,17 +201,17 @@ class _Solver:
         margin = reduce(
             lambda a, b: graph.apply("min", a, b), sorted(self._margins, key=graph.varies.__getitem__)
         )
-        return Forces(
-            graph, list(map(self._force, unknown)), [known[s] for s in self._states], margin, losses
-        )
+        return Forces(graph, self._evaluate(unknown), [known[s] for s in self._states], margin, losses)
 
-    def _force(self, k: int) -> Node:
+    def _evaluate(self, forces: Sequence[int]) -> list[Node]:
         lower = Lowering(
             self._graph, {key: node for key, node in self._known.items() if not isinstance(key, int)}
         )
-        return self._graph.add(
-            *(self._graph.multiply(lower(c), lower(h)) for h, c in self._forces[k].items())
+        terms = (
+            (self._graph.multiply(self._lower(c), lower(h)) for h, c in self._forces[k].items())
+            for k in forces
         )
+        return [self._graph.add(*own) for own in terms]
 
     def _equation(self, state: sp.Symbol) -> Iterator[tuple[sp.Symbol | None, Node]]:
         """The terms of its losses less its gains."""

@@ -81,9 +81,6 @@ class Series(Schedule):
         time = evaluate(self.time, values)
         return _interpolate(records, time % period if period else time)
 
-    def typed_arguments(self) -> list[tuple[str, sp.Expr]]:
-        return []
-
     def _sympystr(self, printer: Any) -> str:
         return printer.doprint(self.args[1])
 

@@ -66,9 +66,13 @@ class System:
 
     def accumulators(self) -> frozenset[int]:
         """The states, such as cumulative cases, on which no rate depends but those of other accumulators."""
-        live = dict(zip(self.states, self.rates, strict=True))
-        while unread := live.keys() - {symbol for rate in live.values() for symbol in rate.free_symbols}:
-            live = {state: rate for state, rate in live.items() if state not in unread}
+        return self._accumulators
+
+    @cached_property
+    def _accumulators(self) -> frozenset[int]:
+        live = {state: rate.free_symbols for state, rate in zip(self.states, self.rates, strict=True)}
+        while unread := live.keys() - set().union(*live.values()):
+            live = {state: read for state, read in live.items() if state not in unread}
         return frozenset(i for i, state in enumerate(self.states) if state not in live)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Finds the equilibria of a model that is linear but for one or two forces of infection."""
+"""Finds the equilibria of a model that is linear but for its forces of infection."""
 
 from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from episweep_system.arrays import Flags, Floats, stacked
 from episweep_system.cases import Indices
 from episweep_system.epidemic import Case, Dynamics
 from episweep_system.evaluation import evaluate_nodes
-from episweep_system.forces import find_forces
+from episweep_system.forces import MOST_SCANNED, find_forces
 
 # The grid for two forces: its values on each side, after a vanishing one; its ends; and the runs at a time.
 _SIDE, _LOWEST, _HIGHEST, _AT_ONCE = 15, 0.05, 3.0, 256
@@ -87,7 +87,8 @@ class ForceSolver:
     def scan(self) -> Scanned:
         n, table, alone, largest = self._size, self._table, [], []
         is_sure, invades = np.ones(self._runs, bool), np.zeros(self._runs, bool)
-        for axis in range(self._count):
+        axes = self._count if self._count <= MOST_SCANNED else 1
+        for axis in range(axes):
             results = self._run(self._kernels.scan, table, n + 3, table[-1:], table[:axis])[:, : self._runs]
             x, (roots, excess, top) = results[:n], results[n:]
             is_sure &= (roots == (excess > 0)) & (x >= 0).all(axis=0)
@@ -96,7 +97,7 @@ class ForceSolver:
             alone.append(Roots(runs, x[:, runs] if len(runs) < self._runs else x))
             largest.append(top)
         together = [Roots(np.zeros(0, np.intp), np.zeros((n, 0)))]
-        for first in range(0, self._runs * (self._count - 1), _AT_ONCE):
+        for first in range(0, self._runs * (axes - 1), _AT_ONCE):
             runs = np.arange(first, min(first + _AT_ONCE, self._runs))
             roots, is_defined = self._together(runs, np.array([top[runs] for top in largest]))
             together.append(roots)

@@ -22,6 +22,7 @@ Sparse = dict[int, dict[int, Any]]
 """A matrix, as the entries of each row that are not always 0. Each has a value for each run."""
 
 _ROUNDING = 1e-13
+_SQUARINGS = 8
 
 
 class NextGeneration:
@@ -136,5 +137,26 @@ def _block_radius(matrix: Sparse, block: list[int], is_valid: Any) -> Any:
     if len(block) == 2:
         mean, spread = (k[0][0] + k[1][1]) / 2, (k[0][0] - k[1][1]) / 2
         return mean + np.sqrt(np.maximum(spread * spread + k[0][1] * k[1][0], 0.0))
-    dense = np.array([[np.where(is_valid, entry, 0.0) for entry in row] for row in k]).transpose(2, 0, 1)
-    return np.abs(np.linalg.eigvals(np.nan_to_num(dense))).max(axis=1)
+    dense = stacked([entry for row in k for entry in row], len(is_valid)).T.reshape(
+        -1, len(block), len(block)
+    )
+    dense = np.where(is_valid[:, None, None], np.ascontiguousarray(dense), 0.0)
+    return _perron_root(np.nan_to_num(dense).clip(0))
+
+
+def _perron_root(matrices: Floats) -> Floats:
+    """The spectral radius of each non-negative matrix.
+
+    For any positive x, it lies between the least and the greatest entry of Kx/x (Collatz and Wielandt). A
+    high power of K gives an x for which these agree, in a tenth of the time that the eigenvalues take.
+    """
+    power = matrices / matrices.sum(axis=2).max(axis=1)[:, None, None]
+    for _ in range(_SQUARINGS // 2):
+        power = np.linalg.matrix_power(power, 4)
+        power /= power.sum(axis=(1, 2), keepdims=True)
+    x = power.sum(axis=2, keepdims=True)
+    ratios = (matrices @ x / x)[..., 0]
+    radii = ratios.max(axis=1)
+    if (is_open := ~(ratios.min(axis=1) >= radii * (1 - _ROUNDING / 10))).any():
+        radii[is_open] = np.abs(np.linalg.eigvals(matrices[is_open])).max(axis=1)
+    return radii

@@ -28,7 +28,7 @@ def bifurcation(model: Model, parameter: str, bounds: tuple[float, float] | None
     The attribute `direction` repeats that, and is empty if R0 is never 1.
     """
     span = read_span(model, parameter, bounds)
-    check_equilibria(model)
+    check_equilibria(model, set(model.inputs.elements(span.name)))
     points = _Points.of(span, find_branches(span))
     at = np.array(sorted(points.special, key=lambda i: points.values[i]), int)
     directions = [points.join(i) if points.special[i] == "transcritical" else "" for i in at]

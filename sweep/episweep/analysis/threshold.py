@@ -62,9 +62,9 @@ def threshold(model: Model, parameter: str, bounds: tuple[float, float] | None =
     """
     span = read_span(model, parameter, bounds)
     check_infection(model)
-    check_no_campaigns(model)
+    check_no_campaigns(model, varied := set(model.inputs.elements(span.name)))
     check_series_at(model, 0.0)
-    check_disease_free(model, set(model.inputs.elements(span.name)))
+    check_disease_free(model, varied)
     # Evenly, and then ever closer to the lower bound, for a range that spans decades.
     shares = np.union1d(np.linspace(0, 1, _POINTS), np.geomspace(1e-12, 1, _POINTS))
     values = np.unique(np.append(span.low + (span.high - span.low) * shares[:-1], span.high))

@@ -163,11 +163,11 @@ def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
 def _check_steady(model: Model, outputs: tuple[Output, ...], varied: set[str]) -> None:
     for output in outputs:
         if output.kind in (Kind.ENDEMIC, Kind.REGIME):
-            check_equilibria(model)
+            check_equilibria(model, varied)
         if output.kind.is_steady or output.kind is Kind.RT:
             check_infection(model)
         if output.kind is Kind.R0:
-            check_no_campaigns(model)
+            check_no_campaigns(model, varied)
             check_disease_free(model, varied)
         if output.kind is Kind.ENDEMIC and any(TIME in e.free_symbols for e in output.expressions):
             raise InputError(f"{output.name} does not exist", "its definition depends on time")

@@ -81,6 +81,11 @@ def base_name(name: str) -> str:
     return name.partition("[")[0]
 
 
+def subscripts_of(name: str) -> list[str]:
+    """For printing. A label with a comma of its own comes in two parts."""
+    return name.partition("[")[2][:-1].split(",")
+
+
 def element_name(name: str, labels: Sequence[str]) -> str:
     return f"{name}[{','.join(labels)}]" if labels else name
 

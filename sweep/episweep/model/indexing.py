@@ -46,7 +46,7 @@ class Total(sp.Function):
     def _latex(self, printer: Any, exp: str = "") -> str:
         term, index = map(printer.doprint, self.args)
         text = rf"\sum_{{{index}}} " + (rf"\left({term}\right)" if self.args[0].is_Add else term)
-        return rf"\left({text}\right)^{{{exp}}}" if exp else text
+        return rf"\left({text}\right)" + (f"^{{{exp}}}" if exp else "")
 
 
 class Indexing:

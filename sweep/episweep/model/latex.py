@@ -5,14 +5,28 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from episweep.model.groups import base_name, subscripts_of
 from episweep.model.names import arranged, canonical, pretty, spelled_out
+
+ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": "$<$",
+    ">": "$>$",
+    "|": "$|$",
+    "≥": r"$\geq$",
+    "≤": r"$\leq$",
+}
+"""For text."""
 
 
 def aligned(sides: Mapping[str, sp.Expr], states: Sequence[str]) -> str:
     """The lines of the equations, for an environment such as `align*`."""
-    moving = (*(name for name in sides if name not in states), *states)
+    states = list(dict.fromkeys(map(base_name, states)))
+    moving = (*(name for name in sides if base_name(name) not in states), *states)
     return " \\\\\n".join(
-        (rf"\frac{{d{latex_name(name)}}}{{dt}}" if name in states else latex_name(name))
+        (rf"\frac{{d{latex_name(name)}}}{{dt}}" if base_name(name) in states else latex_name(name))
         + f" &= {latex(side, moving)}"
         for name, side in sides.items()
     )
@@ -25,6 +39,11 @@ def latex(e: sp.Basic, moving: Sequence[str]) -> str:
 
 def latex_name(name: str) -> str:
     """rho1 as \\rho_{1}. SymPy would read the ending of `local` or `Ihat` as a font or an accent."""
+    if name.endswith("(t)"):
+        return latex_name(name[:-3]) + "(t)"
+    if name.endswith("]") and not name.startswith("["):
+        subscripts = ",".join(map(_subscript, subscripts_of(name)))
+        return f"{{{latex_name(base_name(name))}}}_{{{subscripts}}}"
     if name.endswith("*"):
         return f"{{{latex_name(name[:-1])}}}^*"
     stem, *scripts = filter(None, re.split(r"_|(\d+)", canonical(name))) if name.strip("_") else ["u"]
@@ -32,6 +51,13 @@ def latex_name(name: str) -> str:
         stem, scripts = stem[0], [stem[1:], *scripts]
     parts = [_word(part) for part in (stem, *scripts)]
     return parts[0] + (f"_{{{','.join(parts[1:])}}}" if scripts else "")
+
+
+def _subscript(text: str) -> str:
+    """An index, or a label. A label may hold anything, and stays text."""
+    if re.fullmatch(r"[A-Za-z]([-+]\d+)?", text):
+        return text
+    return rf"\text{{{''.join(ESCAPES.get(character, character) for character in text.strip(chr(34)))}}}"
 
 
 def _word(word: str) -> str:

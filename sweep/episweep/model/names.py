@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 import sympy as sp
 
 from episweep.errors import suggest
+from episweep_system.schedules import Series
 
 _GREEK = {
     unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda"): letter
@@ -49,7 +50,7 @@ def _arranged(e: sp.Expr, order: Mapping[str, int]) -> sp.Expr:
         parts = sorted(e.as_ordered_terms(), key=lambda term: (term.could_extract_minus_sign(), place(term)))
     elif e.is_Mul:
         parts = sorted(sp.ordered(e.args), key=place)
-    elif e.args and not isinstance(e, sp.Integral):
+    elif e.args and not isinstance(e, sp.Integral | Series):
         parts = list(e.args)
     else:
         return e

@@ -135,6 +135,10 @@ class Specification:
         return tuple(event.name for event in self.compact_system.events)
 
     @property
+    def events_as_typed(self) -> Mapping[str, Mapping[str, Any]]:
+        return MappingProxyType(self._written.get("events", {}))
+
+    @property
     def tables(self) -> Mapping[str, Any]:
         """The values that the series are evaluated with."""
         return self._systems.tables

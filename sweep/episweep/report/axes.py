@@ -41,7 +41,7 @@ def fit_scale(ax: Axes, side: str, values: xr.DataArray, dimension: Hashable) ->
 
 def _is_geometric(values: xr.DataArray, dimension: Hashable) -> bool:
     points = values[dimension].to_numpy()
-    if len(points) < 3 or points[0] <= 0 or points[-1] < 20 * points[0]:
+    if points.dtype.kind not in "fiu" or len(points) < 3 or points[0] <= 0 or points[-1] < 20 * points[0]:
         return False
     return bool(np.allclose(points, np.geomspace(points[0], points[-1], len(points)), atol=0))
 
@@ -67,6 +67,7 @@ def legend(ax: Axes, title: str | None = None, handles: Sequence[Any] | None = N
         box = ax.legend(
             handles, ["-"] * len(handles), title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
         )
+        box.get_title().set_parse_math(False)
         for text, handle in zip(box.get_texts(), handles, strict=True):
             text.set(text=handle.get_label(), parse_math=False)
 

@@ -26,19 +26,22 @@ from episweep.report.axes import (
     new_axes,
     without_tex,
 )
+from episweep.report.panels import with_panels
 from episweep.report.views import (
     axis_label,
     check_result,
     code_names,
     dimensions_of,
+    group_dimensions,
     held,
     plane,
     settings,
     several,
     short_name,
+    tick_label,
 )
 
-_MOST_LINES = 6
+_MOST_LINES, _MOST_GROUPS = 6, 16
 _BANDS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
@@ -48,22 +51,43 @@ def trajectories(
     """The output against time, for several values of `by`: by default, the first dimension.
 
     Over a sample, it is the median in its bands. Several outputs are drawn for the one run that is nearest
-    the model's own values.
+    the model's own values. With groups, one run has a line for each, and anything else a panel.
     """
-    if isinstance(output, str):
-        return response(result, output, along="time", by=by, ax=ax)
     check_result(result)
+    if isinstance(output, str):
+        others = set(dimensions_of(result, output)) - {"time", *group_dimensions(result)}
+        groups = [] if others else group_dimensions(result[output])
+        return response(result, output, along="time", by=by or next(iter(groups), None), ax=ax)
     timed = [str(name) for name in result.data_vars if "time" in result[name].dims]
-    lines = [held(result, checks.choice(name, "trajectory", timed), ["time"]) for name in output]
+    groups = group_dimensions(result)
+    lines = [held(result, checks.choice(name, "trajectory", timed), ["time", *groups]) for name in output]
+    if any(map(group_dimensions, lines)):
+        shown = xr.Dataset({line.name: line for line in lines})
+        return _lines_in_panels(shown, str(max(lines, key=lambda line: line.ndim).name), ax)
+    return _lines(lines, ax)
+
+
+@with_panels
+def _lines_in_panels(shown: xr.Dataset, over: str, ax: Axes | None = None) -> Axes:
+    return _lines([held(shown, str(name), ["time"]) for name in shown.data_vars], ax)
+
+
+def _lines(lines: Sequence[xr.DataArray], ax: Axes | None) -> Axes:
     ax = ax or new_axes()
     for line, (style, colour) in zip(lines, cycle(product(("-", "--", ":"), COLOURS)), strict=False):
         ax.plot(line["time"], line, style, color=colour, label=short_name(line.name))
     legend(ax)
     units = {line.attrs.get("units", "") for line in lines}
     unit = units.pop() if len(units) == 1 else ""
-    return label(ax, axis_label(result["time"]), "proportion" if unit == "1" else unit, settings(lines[0]))
+    return label(
+        ax,
+        axis_label(lines[0]["time"]),
+        "proportion" if unit == "1" else unit,
+        max(map(settings, lines), key=len),
+    )
 
 
+@with_panels
 def response(
     result: xr.Dataset, output: str, along: str | None = None, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -83,22 +107,25 @@ def response(
     else:
         checks.choice(by, f"dimension of {output}", dimensions)
     values = held(result, output, keep=(along, by))
+    groups, ax = group_dimensions(values), ax or new_axes()
+    if along in groups:  # They keep their own order.
+        ax.set_xticks(at := several(values.sizes[along], 12), values[along].to_numpy()[at], parse_math=False)
+        values = values.assign_coords({along: (along, range(values.sizes[along]), values[along].attrs)})
     ticks = values[along].sortby(along)
-
-    ax = ax or new_axes()
     marker = "o" if values.sizes[along] <= 12 else None
     if by is None:
         ax.plot(ticks, values.compute().sortby(along), color=BLUE, marker=marker)
     elif has_bands:
         _bands(values, along, ax)
     else:
-        lines = values.isel({by: values[by].to_numpy().argsort()[several(values.sizes[by], _MOST_LINES)]})
+        order = np.arange(values.sizes[by]) if by in groups else values[by].to_numpy().argsort()
+        lines = values.isel({by: order[several(len(order), _MOST_GROUPS if by in groups else _MOST_LINES)]})
         for line, shade in zip(
             lines.compute().sortby(along).transpose(by, along),
             np.linspace(0, 0.85, lines.sizes[by]),
             strict=True,
         ):
-            name = f"{line[by].item():.4g}"
+            name = tick_label(line[by].item())
             ax.plot(line[along], line, color=colormaps["viridis"](shade), marker=marker, label=name)
         legend(ax, short_name(by))
     if meanings := code_names(values):
@@ -107,6 +134,7 @@ def response(
     return label(ax, axis_label(values[along]), axis_label(values), settings(values))
 
 
+@with_panels
 def heatmap(
     result: xr.Dataset, output: str, x: str | None = None, y: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -128,6 +156,7 @@ def heatmap(
     return label(ax, axis_label(values[x]), axis_label(values[y]), settings(values))
 
 
+@with_panels
 def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
     """How the output is spread over the runs of a sample or a table."""
     if RUN not in dimensions_of(result, output):

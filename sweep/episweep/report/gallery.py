@@ -12,7 +12,7 @@ from episweep.design.design import RUN
 from episweep.engine.storage import replacing
 from episweep.report import dynamics, figures, ranking
 from episweep.report.axes import SIZE
-from episweep.report.views import code_names, model_of
+from episweep.report.views import code_names, group_dimensions, model_of
 
 Drawing = Callable[..., Axes]
 
@@ -41,7 +41,15 @@ def save_figure(path: Path, draw: Drawing) -> Path:
 def _of_outputs(result: xr.Dataset) -> Iterator[tuple[str, Drawing]]:
     outputs, dimensions = list(map(str, result.drop_vars("status").data_vars)), result["status"].dims
     if not dimensions:
-        if timed := [name for name in outputs if result[name].dims]:
+        for name in (name for name in outputs if group_dimensions(result[name])):
+            along = None if "time" in result[name].dims else group_dimensions(result[name])[0]
+            yield (
+                name,
+                partial(figures.response, result, name, along)
+                if along
+                else partial(figures.trajectories, result, name),
+            )
+        if timed := [name for name in outputs if result[name].dims == ("time",)]:
             yield "trajectories", partial(figures.trajectories, result, timed)
             # Beside a large population, the infected would lie flat on the axis.
             infected = [name for name in timed if name in model_of(result).infected]
@@ -74,5 +82,11 @@ def _of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[tuple[str,
         draw = ranking.morris if indices.attrs["analysis"] == "morris" else ranking.indices
         yield (
             f"{name}.indices",
-            partial(ranking.indices_along if result[name].ndim > 1 else draw, indices, name),
+            partial(
+                ranking.indices_along
+                if result[name].ndim > 1 + len(group_dimensions(result[name]))
+                else draw,
+                indices,
+                name,
+            ),
         )

@@ -5,6 +5,7 @@ from typing import Any
 import sympy as sp
 from markupsafe import Markup, escape
 
+from episweep.model.groups import base_name
 from episweep.model.names import arranged
 from episweep.report.mathml import mathml
 from episweep.report.notation import Plain, Rows
@@ -21,7 +22,7 @@ class Html(Plain):
         lines = []
         for name, side in self.model.as_typed.items():
             left = self._math(sp.Symbol(name))
-            if name in self.model.states:
+            if base_name(name) in map(base_name, self.model.states):
                 left = Markup(
                     "<mfrac><mrow><mi>d</mi>{}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
                 ).format(left)

@@ -5,7 +5,10 @@ import re
 import sympy as sp
 from markupsafe import Markup
 
+from episweep.model.groups import base_name, subscripts_of
+from episweep.model.indexing import Total
 from episweep.model.names import canonical, pretty
+from episweep_system.schedules import Pulses, Series
 
 _SPACE = Markup("<mspace width='0.17em'></mspace>")
 
@@ -31,6 +34,10 @@ def mathml(e: sp.Basic) -> Markup:
         (variable, low, high), sign = e.limits[0], _tag("mo", "∫")
         limits = _tag("msubsup", sign, mathml(low), mathml(high))
         return _tag("mrow", limits, _operand(e.function), _SPACE, _tag("mi", "d"), mathml(variable))
+    if isinstance(e, Total):
+        return _tag("mrow", _tag("munder", _tag("mo", "∑"), mathml(e.args[1])), _operand(e.args[0]))
+    if isinstance(e, Series):
+        return mathml(e.args[1])
     if not e.args:
         return _atom(e)
     parts = []
@@ -38,7 +45,11 @@ def mathml(e: sp.Basic) -> Markup:
         e.typed_arguments() if hasattr(e, "typed_arguments") else (("", a) for a in e.args)
     ):
         parts += [_tag("mo", ","), _tag("mtext", keyword and f"{keyword}="), mathml(argument)]
-    return _tag("mrow", _tag("mtext", type(e).__name__.lower()), _bracketed(*parts[1:]))
+    return _tag(
+        "mrow",
+        _tag("mtext", type(e).__name__.lower().removesuffix("s" * isinstance(e, Pulses))),
+        _bracketed(*parts[1:]),
+    )
 
 
 def _tag(name: str, *content: str) -> Markup:
@@ -50,6 +61,10 @@ def _bracketed(*content: str) -> Markup:
 
 
 def _name(name: str) -> Markup:
+    if name.endswith("]"):
+        return _tag(
+            "msub", _name(base_name(name)), _tag("mtext", ",".join(subscripts_of(name)).replace('"', ""))
+        )
     if found := re.fullmatch(r"([^\W\d_]+)(?:(\d+)|_(\w+))", canonical(name)):
         return _tag("msub", _tag("mi", pretty(found[1])), _tag("mtext", pretty(found[2] or found[3])))
     return _tag("mi", pretty(name))
@@ -89,7 +104,7 @@ def _product(e: sp.Basic) -> Markup:
 
 
 def _operand(e: sp.Basic) -> Markup:
-    return _bracketed(mathml(e)) if e.is_Add or _is_negative(e) else mathml(e)
+    return _bracketed(mathml(e)) if e.is_Add or _is_negative(e) or isinstance(e, Total) else mathml(e)
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> Markup:

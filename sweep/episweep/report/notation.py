@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from episweep.model.latex import aligned, latex, latex_name
+from episweep.model.latex import ESCAPES, aligned, latex, latex_name
 from episweep.model.names import spelled_out, written
 from episweep.models import Model
 
@@ -96,15 +96,7 @@ class Latex(Plain):
         return text.replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
 
 
-_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "R0": "$R_0$",
-}
+_ESCAPES = ESCAPES | {"R0": "$R_0$"}
 
 
 def _escaped(text: str) -> str:

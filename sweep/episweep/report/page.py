@@ -11,13 +11,14 @@ import jinja2
 from episweep.engine.results import versions
 from episweep.engine.storage import replacing
 from episweep.errors import InputError
-from episweep.model.names import pretty, symbol
+from episweep.model.names import pretty
 from episweep.models import Model
 from episweep.report.markup import Html
-from episweep.report.profile import analysis, statement
+from episweep.report.profile import analysis, initial_values, reproduction, statement
 from episweep.report.tables import Finding
 
 _MOST_STATES = 40  # Listing the equilibria of a larger model could take longer than the study.
+_MOST_FOR_R0 = 200
 
 
 @dataclass
@@ -63,13 +64,14 @@ def write_report(path: Path, study: Path, text: str, command: str, sections: Seq
 def _paragraphs(model: Model) -> Iterator[str]:
     write = Html(model)
     yield from statement(model, write)
-    starts = ((state, model.inputs[model.initial_name(state)]) for state in model.states)
-    rows = ([symbol(state), model.initial[state], entry.unit, entry.doc] for state, entry in starts)
-    yield write.table([["state", "initial value", "unit", "meaning"], *rows])
-    if len(model.states) > _MOST_STATES:
-        yield write.words("For R0 and the equilibria of a model this large, use `episweep show`.")
-        return
+    yield from initial_values(model, write)
     try:
-        yield from analysis(model, write)
+        if len(model.states) <= _MOST_STATES:
+            yield from analysis(model, write)
+        elif model.groups and len(model.states) <= _MOST_FOR_R0:
+            yield write.heading("Basic reproduction number")
+            yield from reproduction(model, write)
+        else:
+            yield write.words("For R0 and the equilibria of a model this large, use `episweep show`.")
     except InputError as error:
         yield write.words(f"{error}.")

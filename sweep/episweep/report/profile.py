@@ -1,5 +1,6 @@
 """All that can be said of a model at its own values: the text and the figures of `episweep show`."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -19,12 +20,15 @@ from episweep.engine.outputs import computed_name
 from episweep.engine.storage import check_writable
 from episweep.engine.sweeping import sweep
 from episweep.errors import InputError, listing, noting
+from episweep.model.groups import Shape, base_name, sizes
 from episweep.model.names import symbol
 from episweep.models import Model
 from episweep.report.notation import Plain
 from episweep.reproduction.basis import describe_r0
+from episweep.reproduction.contributions import contributions
 from episweep.reproduction.formula import matrices_without_infection
 from episweep.reproduction.next_generation import own_r0
+from episweep.reproduction.requirements import has_campaigns, has_equilibria
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_system.delays.shares import in_integrals
 from episweep_system.epidemic import Basis
@@ -48,14 +52,55 @@ def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> 
 
 def statement(model: Model, write: Plain) -> Iterator[str]:
     yield write.equations()
-    if model.parameters:
-        rows: list[list[Any]] = [["parameter", "value", "unit", "meaning"]]
-        rows += (
-            [symbol(name), value, model.inputs[name].unit, model.inputs[name].doc]
-            for name, value in model.parameters.items()
+    if names := list(dict.fromkeys(map(base_name, model.parameters))):
+        yield from _values("parameter", {name: name for name in names}, model, write)
+    for name, data in model.series.items():
+        repeats = f" It repeats every {data.period:g}." if data.period else ""
+        yield write.words(
+            f"{name} is a series of {len(data.times):,} points from time {data.times[0]:g} to "
+            f"{data.times[-1]:g}, and "
+            f"is {data.between} between them.{repeats}"
         )
-        described = any(model.inputs[name].unit or model.inputs[name].doc for name in model.parameters)
-        yield write.table([row[: 4 if described else 2] for row in rows])
+    for name, keys in model.events_as_typed.items():
+        changes = "; ".join(f"{state} = {value}" for state, value in keys.get("set", {}).items())
+        when = (
+            f"when {keys['when']}" + ", the first time only" * keys.get("once", False)
+            if "when" in keys
+            else ", ".join(
+                f"{key} {listing(map(str, np.ravel(keys[key])), 8)}"
+                for key in ("at", "every", "until")
+                if key in keys
+            )
+        )
+        yield write.words(f"The event {name} fires {when}" + (f", and sets {changes}." if changes else "."))
+
+
+def initial_values(model: Model, write: Plain) -> Iterator[str]:
+    states = dict.fromkeys(map(base_name, model.states))
+    return _values("state", {state: model.initial_name(state) for state in states}, model, write)
+
+
+def _values(kind: str, inputs: Mapping[str, str], model: Model, write: Plain) -> Iterator[str]:
+    """A table of some inputs by their names; then one for those over each group, and one for each small
+    matrix."""
+    numbers = model.inputs.numbers
+    rows: list[list[Any]] = [[kind, "value" if kind == "parameter" else "initial value", "unit", "meaning"]]
+    columns: dict[Shape, dict[str, list[float]]] = defaultdict(dict)
+    for name, own in inputs.items():
+        values, entry = [numbers[element] for element in model.elements(own)], model.inputs.entry(own)
+        if len(set(values)) > 1:
+            columns[shape := model.shapes[own]][name] = values
+        value = values[0] if len(set(values)) == 1 else f"by {' and '.join(group.name for group in shape)}"
+        rows.append([symbol(name), value, entry.unit, entry.doc])
+    yield write.table([row[: 4 if any(row[2] or row[3] for row in rows[1:]) else 2] for row in rows])
+    for shape, table in columns.items():
+        if len(shape) == 1:
+            yield write.table(
+                [[shape[0].name, *map(symbol, table)], *zip(shape[0].labels, *table.values(), strict=True)]
+            )
+        for name, values in table.items() if len(shape) == 2 and max(sizes(shape)) <= _MOST_SHOWN else ():
+            lines = zip(shape[0].labels, np.reshape(values, sizes(shape)), strict=True)
+            yield write.table([[symbol(name), *shape[1].labels], *([label, *line] for label, line in lines)])
 
 
 def analysis(
@@ -64,15 +109,18 @@ def analysis(
     fault = None
     yield write.heading("Basic reproduction number")
     try:
-        yield from _reproduction(model, write)
+        yield from reproduction(model, write)
     except InputError as error:
         fault = error
-        yield write.words(f"None: {error}." if not model.infected else "There is none; see the error below.")
+        is_expected = not model.infected or has_campaigns(model)
+        yield write.words(f"None: {error}." if is_expected else "There is none; see the error below.")
     yield from _equilibria(model, write)
-    is_steady = not epidemic_of(model).depends_on_time
+    is_steady = has_equilibria(model)
     outputs = [computed_name(model, "R0"), *_levels(model) * is_steady]
     with noting():  # A level that has no value is left out.
-        found = elasticities(model, outputs) if fault is None and model.parameters else xr.Dataset()
+        # A matrix counts as one.
+        names = [base_name(x) if model.inputs[x].place[1:] else x for x in model.parameters]
+        found = elasticities(model, outputs, parameters=names) if fault is None and names else xr.Dataset()
     found = found[[name for name in found.data_vars if found[name].notnull().any()]]
     yield from _elasticities(found, write)
     diagrams = [bifurcation(model, span.name, (span.low, span.high)) for span in spans if is_steady]
@@ -82,14 +130,28 @@ def analysis(
         yield from _threshold(span, write)
     if folder is not None:
         _save_figures(folder, model, found, diagrams, spans if fault is None else [])
-    if fault is not None and model.infected:
+    if fault is not None and not is_expected:
         raise fault
 
 
-def _reproduction(model: Model, write: Plain) -> Iterator[str]:
+def reproduction(model: Model, write: Plain) -> Iterator[str]:
     findings = own_r0(model)
     state, r0 = findings.disease_free[0], findings.r0[0]
     values = Runs.of(model).at(state)
+    if model.groups:
+        yield write.words(describe_r0(model, [Basis(findings.basis[0])]))
+        yield write.equation("R0", r0)
+        for group, shares in contributions(model, findings).items():
+            yield write.words(
+                "Each group contributes the fraction by which R0 responds to its new infections:"
+            )
+            yield write.table(
+                [
+                    [group, "fraction", "contribution"],
+                    *([x, share, share * r0] for x, share in shares.items()),
+                ]
+            )
+        return
     f, v = (m.applyfunc(lambda e: in_integrals(e, values)) for m in matrices_without_infection(model, values))
     infected = [model.states[i] for i in epidemic_of(model).infected]
     yield write.words(describe_r0(model, [basis := Basis(findings.basis[0])]))
@@ -125,8 +187,9 @@ def _reproduction(model: Model, write: Plain) -> Iterator[str]:
 
 def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     yield write.heading("Equilibria")
-    if epidemic_of(model).depends_on_time:
-        yield write.words("There are none, because the rates depend on time.")
+    if not has_equilibria(model):
+        why = "the rates depend on time" if epidemic_of(model).depends_on_time else "events change the states"
+        yield write.words(f"There are none, because {why}.")
         return
     found = equilibria(model)
     if not found.sizes["equilibrium"]:
@@ -175,7 +238,10 @@ def _levels(model: Model) -> list[str]:
         names += [
             name for name, e in model.definitions.items() if e.free_symbols & infected and not e.has(TIME)
         ]
-    return [f"{name}_endemic" for name in names]
+    return [
+        f"{base_name(name)}_endemic{name.removeprefix(base_name(name))}"
+        for name in names[: _MOST_SHOWN if model.groups else None]
+    ]
 
 
 def _threshold(span: Span, write: Plain) -> Iterator[str]:
@@ -193,7 +259,7 @@ def _elasticities(found: xr.Dataset, write: Plain) -> Iterator[str]:
         table = found.to_dataframe().round(10)
         table = table.iloc[np.argsort(-table.iloc[:, 0].abs().to_numpy(), kind="stable")]
         heads = [
-            sp.Symbol(str(name).removesuffix("_endemic") + "*") if str(name).endswith("_endemic") else "R0"
+            sp.Symbol(str(name).replace("_endemic", "") + "*") if "_endemic" in str(name) else "R0"
             for name in table
         ]
         yield write.heading("Elasticities")
@@ -218,11 +284,13 @@ def _save_figures(
     from episweep.report import dynamics, ranking  # matplotlib takes a second to import
     from episweep.report.gallery import save_figure
 
-    is_steady = not epidemic_of(model).depends_on_time
+    is_steady = has_equilibria(model)
     if len(model.states) > 1 and is_steady:
         save_figure(folder / "phase_portrait.png", partial(dynamics.phase_portrait, model))
     for name in map(str, found.data_vars):
-        save_figure(folder / f"elasticities.{name}.png", partial(ranking.elasticities, found, name))
+        save_figure(
+            folder / f"elasticities.{name.replace('/', '_')}.png", partial(ranking.elasticities, found, name)
+        )
     for diagram in diagrams:
         save_figure(
             folder / f"bifurcation.{diagram.attrs['parameter']}.png", partial(dynamics.bifurcation, diagram)

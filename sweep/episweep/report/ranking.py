@@ -11,13 +11,23 @@ from episweep import checks
 from episweep.analysis.sensitivity.methods import METHODS, Method
 from episweep.errors import InputError
 from episweep.report.axes import BLUE, COLOURS, ORANGE, RED, fit_scale, label, legend, new_axes
-from episweep.report.views import axis_label, check_result, indices_of, outer_dimensions, settings, short_name
+from episweep.report.panels import with_panels
+from episweep.report.views import (
+    axis_label,
+    check_result,
+    group_dimensions,
+    indices_of,
+    outer_dimensions,
+    settings,
+    short_name,
+)
 
 _MOST_BARS, _MOST_LINES = 20, 7
 _KINDS = {"ST": "total", "S1": "first order"}
 _FLOOR: dict[str, Any] = {"color": "0.88", "zorder": 0, "lw": 0, "label": "noise floor"}
 
 
+@with_panels
 def indices(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
     """Bars of an output's indices with their 95% intervals, the largest on top, over the noise floor.
 
@@ -62,6 +72,7 @@ def prcc(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
 _bars = indices
 
 
+@with_panels
 def morris(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
     """The μ*–σ plane. Above the diagonal, a parameter's effect is far from linear, or depends on others."""
     node = _require(indices_of(indices, output), "morris")
@@ -86,6 +97,7 @@ def morris(indices: xr.DataTree, output: str, ax: Axes | None = None) -> Axes:
     )
 
 
+@with_panels
 def indices_along(
     indices: xr.DataTree, output: str, along: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -96,7 +108,8 @@ def indices_along(
     along = checks.choice(
         along or ("time" if "time" in dimensions else dimensions[0]), "dimension", dimensions
     )
-    node = indices_of(indices, output, keep=[along]).sortby(along)
+    node = indices_of(indices, output, keep=[along])
+    node = node if along in group_dimensions(node) else node.sortby(along)
     method, ax = METHODS[node.attrs["method"]], ax or new_axes()
     # Where the output is constant, as at the start, there is nothing to share out.
     values, widths = (node[method.ranked[0] + end].where(~node["constant"]) for end in ("", "_conf"))
@@ -138,12 +151,17 @@ def _require(node: xr.Dataset, method: str) -> xr.Dataset:
     return node
 
 
+@with_panels
 def elasticities(elasticities: xr.Dataset, output: str = "R0", ax: Axes | None = None) -> Axes:
-    """Bars of an output's elasticities, the largest on top; over a design, their medians and 90% ranges."""
+    """Bars of an output's elasticities, the largest on top; over a design, their medians and 90% ranges.
+
+    Those of a trajectory are drawn for its last time.
+    """
     check_result(elasticities)
     values = elasticities[checks.choice(output, "output", list(map(str, elasticities.data_vars)))]
     if "parameter" not in values.dims or values.isnull().all():
         raise InputError(f"there are no elasticities of {output}", "it may be 0 here")
+    values = values.isel(time=-1) if "time" in values.dims else values
     table = values.transpose("parameter", ...).to_numpy().reshape(values.sizes["parameter"], -1)
     known = ~np.isnan(table).all(axis=1)
     low, middle, high = np.nanquantile(table[known], [0.05, 0.5, 0.95], axis=1)

@@ -10,9 +10,17 @@ from episweep.analysis.sensitivity.methods import METHODS
 from episweep.analysis.statistics import describe
 from episweep.design.design import RUN
 from episweep.engine.slabs import Columns, count_codes
-from episweep.report.views import code_names, held, indices_of, settings, several
+from episweep.report.views import (
+    by_element,
+    code_names,
+    group_dimensions,
+    held,
+    indices_of,
+    settings,
+    several,
+)
 
-_MOST_ROWS = 6
+_MOST_ROWS = _MOST_ELEMENTS = 6
 
 
 @dataclass(frozen=True)
@@ -49,8 +57,14 @@ def findings(result: xr.Dataset) -> Iterator[Finding]:
 def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
     dimensions = result["status"].dims
     along = [RUN] if RUN in dimensions else dimensions[:1]
-    shown = xr.Dataset({name: held(result, name, along).reset_coords(drop=True) for name in outputs})
-    where = _at(held(result, outputs[0], along))
+    parts: dict[str, xr.DataArray] = {}
+    for name in outputs:
+        parts |= by_element(name, held(result, name, [*along, *group_dimensions(result)]), _MOST_ELEMENTS)
+    shown, outputs = (
+        xr.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()}),
+        list(parts),
+    )
+    where = _at(parts[outputs[0]])
     if not along:
         return Finding(
             f"one run{where}: " + ", ".join(f"{name} = {float(shown[name]):.5g}" for name in outputs)
@@ -71,7 +85,7 @@ def _spread(values: xr.DataArray) -> list[float]:
 
 def overview(indices: xr.DataTree) -> Iterator[Finding]:
     """The index that ranks the parameters, for all outputs side by side."""
-    nodes = {name: indices_of(indices, name) for name in indices.children}
+    nodes = _by_output(indices)
     method = METHODS[indices.attrs["analysis"]]
     key, has_unit = method.ranked[0], method.indices[method.ranked[0]].power
     table = pd.DataFrame({name: node[key].to_series() for name, node in nodes.items()})
@@ -86,9 +100,19 @@ def overview(indices: xr.DataTree) -> Iterator[Finding]:
             yield Finding(f"P(R0 > 1) = {float(node['P_above_1']):.3f}{_at(node)}")
 
 
-def ranking(indices: xr.DataTree, output: str) -> Finding:
-    """All of one output's indices, the most influential parameter first."""
-    node = indices_of(indices, output)
+def rankings(indices: xr.DataTree) -> list[Finding]:
+    """All of each output's indices, the most influential parameter first."""
+    return [_ranking(node, output) for output, node in _by_output(indices).items()]
+
+
+def _by_output(indices: xr.DataTree) -> dict[str, xr.Dataset]:
+    nodes: dict[str, xr.Dataset] = {}
+    for name, child in indices.children.items():
+        nodes |= by_element(name, indices_of(indices, name, keep=group_dimensions(child)), _MOST_ELEMENTS)
+    return nodes
+
+
+def _ranking(node: xr.Dataset, output: str) -> Finding:
     method = METHODS[node.attrs["method"]]
     first, columns = method.ranked[0], {}
     for key, index in method.indices.items():
@@ -125,8 +149,9 @@ def indices_table(indices: xr.DataTree) -> pd.DataFrame:
         frame = node.to_dataset()[last[1:]].to_dataframe(dim_order=list(node[keys[0]].dims)).reset_index()
         frames.append(frame.rename(columns={"output": "output_value"}).assign(output=name))
     table = pd.concat(frames, ignore_index=True)
-    # A spreadsheet would run a group's name that starts like a formula.
-    table["parameter"] = table["parameter"].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
+    for name in {"parameter"}.union(*map(group_dimensions, indices.children.values())):
+        # A spreadsheet would run a name or a label that starts like a formula.
+        table[name] = table[name].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
     return table[["output", *table.columns.drop(["output", *last]), *last]]
 
 

@@ -3,25 +3,29 @@
 import math
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from episweep import checks
 from episweep.design.design import RUN
-from episweep.engine.results import LABEL, stored_model
+from episweep.design.naming import input_names
+from episweep.engine.results import GROUP, LABEL, stored_model
 from episweep.errors import InputError
+from episweep.model.groups import base_name, element_name
 from episweep.model.names import canonical, pretty
 from episweep.models import Model
 
 _MOST_PIXELS = 1024  # along each side of a map
 
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
 
 def short_name(name: Hashable) -> str:
     """I_endemic as I*, rho1 as ρ₁."""
     text = pretty(str(name))
-    return re.sub("_initial$", "(0)", re.sub("_endemic$", "*", text))
+    return re.sub(r"_initial(\[.*)?$", r"\1(0)", re.sub(r"_endemic(\[.*)?$", r"\1*", text))
 
 
 def axis_label(variable: xr.DataArray, brief: bool = False) -> str:
@@ -51,6 +55,27 @@ def model_of(result: xr.Dataset) -> Model:
     return stored_model(result.attrs)
 
 
+def group_dimensions(data: xr.Dataset | xr.DataArray | xr.DataTree) -> list[str]:
+    return [str(name) for name in data.dims if GROUP.items() <= data[str(name)].attrs.items()]
+
+
+def by_element(name: str, data: Data, most: int) -> dict[str, Data]:
+    """An output, or its indices, for each group apart: as I[40+]. Of very many, some are picked evenly."""
+    groups = group_dimensions(data)
+    shape = [data.sizes[group] for group in groups]
+    parts = (
+        (
+            data.isel(dict(zip(groups, np.unravel_index(i, shape), strict=True)))
+            for i in several(math.prod(shape), most)
+        )
+        if groups
+        else [data]
+    )
+    return {
+        element_name(name, [part[group].item() for group in groups]): part.drop_vars(groups) for part in parts
+    }
+
+
 def several(size: int, most: int) -> list[int]:
     """Up to `most` positions, evenly spread from the first to the last."""
     return [int(i) for i in np.linspace(0, size - 1, min(size, most)).round()]
@@ -75,7 +100,11 @@ def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.D
     y = checks.choice(y or dimensions[0], "dimension", dimensions)
     values = held(result, output, keep=(x, y))
     thinned = values.thin({name: math.ceil(size / _MOST_PIXELS) for name, size in values.sizes.items()})
-    return thinned.compute().sortby([x, y]).transpose(y, x)
+    return (
+        thinned.compute()
+        .sortby([name for name in (x, y) if name not in group_dimensions(values)])
+        .transpose(y, x)
+    )
 
 
 def indices_of(indices: xr.DataTree, output: str, keep: Iterable[str] = (), hold: bool = True) -> xr.Dataset:
@@ -98,19 +127,24 @@ def _positions(
 ) -> dict[Hashable, int]:
     positions: dict[Hashable, int] = {}
     for dimension in dimensions:
-        if dimension in (RUN, "time"):
-            positions[dimension] = 0 if dimension == RUN else -1
+        if dimension in (RUN, "time") or dimension in group_dimensions(data):
+            positions[dimension] = -1 if dimension == "time" else 0
         else:
-            inputs, name = stored_model(origin).inputs, canonical(str(dimension))
-            own = inputs.numbers[name if name in inputs else name.removesuffix("_value")]
+            model, name = stored_model(origin), str(dimension)
+            name = name if base_name(canonical(name)) in input_names(model) else name.removesuffix("_value")
+            own = np.mean([model.inputs.numbers[element] for element in model.inputs.elements(name)])
             positions[dimension] = int(np.abs(data[dimension].to_numpy() - own).argmin())
     return positions
+
+
+def tick_label(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.4g}"
 
 
 def settings(values: xr.DataArray | xr.Dataset) -> str:
     """The coordinates that have been fixed, as "β = 0.02"."""
     return ", ".join(
-        f"{short_name(name)} = {float(c):.4g}"
+        f"{short_name(name)} = {tick_label(c.item())}"
         for name, c in values.coords.items()
         if c.ndim == 0 and c.attrs != LABEL
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from episweep.model.specification import Specification
+from episweep.reproduction.requirements import acting_events
 from episweep.reproduction.runs import epidemic_of
 from episweep_system.epidemic import Basis
 
@@ -30,6 +31,6 @@ def describe_r0(model: Specification, bases: Iterable[Basis], start: float = 0.0
             text += f" Rates that change in time are those of the start, t = {start:g}."
         elif epidemic_of(model).has_trends:
             text += f" Changes that are not periodic are taken as at the start, t = {start:g}."
-    if any(event.changes for event in model.compact_system.events):
+    if acting_events(model):
         text += " It is that of the start, before any event has changed the states."
     return text

@@ -11,6 +11,7 @@ from episweep.model.specification import Specification
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_system.conservation import collect, is_zero
 from episweep_system.delays.steady_state import steady_state_system
+from episweep_system.events import Event
 from episweep_system.flows import net_rate
 from episweep_system.system import TIME
 
@@ -23,15 +24,39 @@ def check_size(model: Specification, what: str) -> None:
         )
 
 
-def check_no_campaigns(model: Specification) -> None:
+def acting_events(model: Specification, varied: Set[str] = frozenset()) -> list[Event[sp.Expr]]:
+    """Those that change a state. One with a coverage of 0 does not, unless that is `varied`."""
+    system, moving = model.compact_system, {*varied, *model.inputs.followers(set(varied))}
+
+    def acts(state: sp.Symbol, value: sp.Expr) -> bool:
+        zeros = [
+            s for s in value.free_symbols if s.name not in moving and model.inputs.numbers.get(s.name) == 0
+        ]
+        return value.xreplace(dict.fromkeys(zeros, sp.S.Zero)) != state
+
+    return [
+        event for event in system.events if any(acts(system.states[i], value) for i, value in event.changes)
+    ]
+
+
+def has_campaigns(model: Specification) -> bool:
+    return any(event.every is not None for event in acting_events(model))
+
+
+def has_equilibria(model: Specification) -> bool:
+    return not (acting_events(model) or epidemic_of(model).depends_on_time)
+
+
+def check_no_campaigns(model: Specification, varied: Set[str] = frozenset()) -> None:
     """An event that repeats keeps the population away from its disease-free state, and moves the
     threshold."""
-    for event in model.compact_system.events:
-        if event.changes and event.every is not None:
+    for event in acting_events(model, varied):
+        if event.every is not None:
             raise InputError(
                 f"the event {event.name!r} changes the states again and again, so there is no disease-free "
                 "state to take R0 at",
-                "ask for Rt; or, for the periodic R0, write the event as a rate with pulse(start, "
+                "set its coverage to 0, or ask for Rt; or, for the periodic R0, write the event as "
+                "a rate with pulse(start, "
                 "duration, every=…)",
             )
 
@@ -43,9 +68,9 @@ def check_series_at(model: Specification, start: float) -> None:
             data.check_span(start, start)
 
 
-def check_equilibria(model: Specification) -> None:
+def check_equilibria(model: Specification, varied: Set[str] = frozenset()) -> None:
     check_size(model, "R0 and equilibria")
-    for event in (event for event in model.compact_system.events if event.changes):
+    for event in acting_events(model, varied):
         raise InputError(
             f"the event {event.name!r} changes the states, so the equilibria of the equations need not be "
             "where a run ends",
@@ -82,7 +107,7 @@ def check_disease_free(model: Specification, varied: Set[str]) -> None:
     """Refuse R0 where infection arrives without any to cause it, in every run."""
     epidemic, moving = epidemic_of(model), {*varied, *model.inputs.followers(set(varied))}
     states = epidemic.system.states
-    flows = list(epidemic.without_infection(epidemic.system.flows))
+    flows = epidemic.disease_free_flows
     rates = collect(flows, states, Runs.of(model).points)
     for i in epidemic.infected:
         inflow = net_rate(flows, states[i])

@@ -26,7 +26,7 @@ from episweep.engine.storage import (
 from episweep.engine.streaming import StoredSweep, make_room
 from episweep.errors import InputError, listing, noting
 from episweep.report.page import Section, write_report
-from episweep.report.tables import Finding, findings, indices_table, overview, ranking
+from episweep.report.tables import Finding, findings, indices_table, overview, rankings
 from episweep.study.forecast import count_runs, forecast
 from episweep.study.reading import Sweep, read_study
 
@@ -126,7 +126,7 @@ def _section(
         with replacing(folder / f"{name}.indices.csv") as scratch:
             indices_table(indices).to_csv(scratch, index=False)
         section.findings += overview(indices)
-        section.rankings = [ranking(indices, output) for output in indices.children]
+        section.rankings = rankings(indices)
     if draws:
         from episweep.report.gallery import save_figures  # matplotlib takes most of a second to import
 

@@ -12,7 +12,9 @@ from episweep.engine.outputs import computed_name
 from episweep.engine.plan import plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting
+from episweep.model.groups import base_name
 from episweep.models import Model
+from episweep.reproduction.requirements import has_equilibria
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_system.calculus import derivative
 from episweep_system.evaluation import evaluate
@@ -23,9 +25,11 @@ _MOST_FOR_ENDEMIC = 8  # states. Beyond them, an endemic level may take millisec
 
 def starter_study(model: Model, reference: str) -> str:
     """`reference` is the model's name or path."""
-    state = min(model.infected or model.states, key=lambda name: (name != "I", name[0] != "I"))
+    state = min(
+        map(base_name, model.infected or model.states), key=lambda name: (name != "I", name[0] != "I")
+    )
     steady, ranges = _steady_outputs(model, state), _ranges(model)
-    has_regime = bool(steady) and not epidemic_of(model).depends_on_time
+    has_regime = bool(steady) and has_equilibria(model)
     times = f"times = {{ stop = {_horizon(model):g}, count = 101 }}"
     sweeps = [
         [
@@ -36,7 +40,7 @@ def starter_study(model: Model, reference: str) -> str:
             "# One run, at the model's own values.",
             "[sweeps.course]",
             times,
-            f"outputs = {_quoted([*steady, *model.states])}",
+            f"outputs = {_quoted([*steady, *dict.fromkeys(map(base_name, model.states))])}",
         ],
     ]
     if ranges:
@@ -83,9 +87,8 @@ def _steady_outputs(model: Model, state: str) -> list[str]:
     outputs = [computed_name(model, "R0"), f"{state}_endemic"]
     with suppress(InputError), noting():
         plan_sweep(model, Design(), outputs[:1], None, read_solver())
-        epidemic = epidemic_of(model)
-        ((_, _, case),) = epidemic.cases(Runs.of(model).points)
-        return outputs[:1] if epidemic.depends_on_time or case.dynamics.scalings else outputs
+        ((_, _, case),) = epidemic_of(model).cases(Runs.of(model).points)
+        return outputs if has_equilibria(model) and not case.dynamics.scalings else outputs[:1]
     return []
 
 
@@ -94,6 +97,9 @@ def _ranges(model: Model) -> dict[str, tuple[float, float]]:
     powers = (power for rate in model.system.rates for power in rate.atoms(sp.Pow))
     exponents = {symbol.name for power in powers for symbol in power.exp.free_symbols}
     free = [name for name in model.parameters if model.inputs.is_free(name) and name not in exponents]
+    free = [name for name in free if not model.inputs[name].place] or [
+        x for x in free if not model.inputs[x].place[1:]
+    ]
     return {name: ends for name in free if (ends := _within(model, name, 0.2))[0] < ends[1]}
 
 
@@ -111,7 +117,8 @@ def _horizon(model: Model) -> float:
         evaluate(derivative(rate, {state: sp.S.One}), values) for state, rate in model.resting_rates.items()
     ]
     rates = [rate for rate in np.abs([np.ravel(slope)[0] for slope in slopes]) if 0 < rate < np.inf]
-    return float(f"{20 / np.median(rates):.1g}") if rates else 100.0
+    ends = [data.times[-1] for data in model.series.values() if not (data.holds or data.period)]
+    return min([float(f"{20 / np.median(rates):.1g}") if rates else 100.0, *ends])
 
 
 def _key(name: str) -> str:

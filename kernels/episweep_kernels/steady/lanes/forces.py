@@ -18,6 +18,7 @@ from episweep_kernels.tracing import (
     Vector,
     anywhere,
     each,
+    elementwise,
     larger,
     loop,
     repeat_while,
@@ -27,11 +28,13 @@ from episweep_kernels.tracing import (
     when,
     where,
 )
-from episweep_system.forces import Forces
+from episweep_system.forces import MOST_SCANNED, Forces
 
 _START, _LOWER, _MOST_LOWERINGS = 0.03, 0.03, 10  # of the slowest rate; of the force before
 _VANISHING = 1e-30  # of the slowest rate
 _FLAT = 0.1  # of the excess at a vanishing force: by so much it may have changed at the start
+# For groups: by how much their fractions may still change, for each unit of excess and at the least.
+_LOOSE, _TIGHT, _MOST_ITERATIONS = 2e-3, 1e-13, 400
 _STEP, _MOST_STEPS = 2.0, 120
 _HOPELESS, _FALLING = 1e-3, 0.7  # It ends where the ratio is below this, and falls by this factor in a step.
 _TOLERANCE, _MOST_REFINEMENTS = (
@@ -69,7 +72,8 @@ class ForceKernels:
 
     @cached_property
     def scan(self) -> Kernel:
-        """Takes the slowest rate, and as `second_count` the force to scan. Any other force is 0.
+        """Takes the slowest rate, and as `second_count` the force to scan. Any other force is 0; but
+        those of groups are scanned together.
 
         Gives the states at the root; the number of roots, or NaN unless that is surely 0 or 1; the excess at
         a vanishing force; and the largest force returned.
@@ -92,6 +96,7 @@ class _Lanes:
         self._given, self._returned, self._states = (
             Rows(len(nodes)) for nodes in (forces.returned, forces.returned, forces.states)
         )
+        self._fractions = Rows(len(forces.returned))
 
     def grid(self) -> None:
         table = self._table
@@ -109,6 +114,7 @@ class _Lanes:
     def scan(self) -> None:
         for first in self._runs():
             slowest, self._doubt, self._largest = self._table.first.load(first, LANES), 0.0, 0.0
+            self._fractions.assign(1 / self._fractions.size)
             base = self._ratio_at(_VANISHING * slowest) - 1
             self._find_start(_START * slowest, base)
             count, *bracket = self._climb()
@@ -169,7 +175,9 @@ class _Lanes:
             goes_on.value &= ~((abs(step) <= _TOLERANCE * force) & (abs(last_gap.value) < 100 * _TOLERANCE))
             with when(anywhere(goes_on.value)):
                 last_gap.value = 1 / self._ratio_at(force) - 1
-                goes_on.value &= ~(abs(last_gap.value) < 1e-15)
+                goes_on.value &= ~(
+                    abs(last_gap.value) < (_TIGHT if self._given.size > MOST_SCANNED else 1e-15)
+                )
             rounds.value += 1
         self._suspect(goes_on.value)
         return last.value
@@ -184,6 +192,9 @@ class _Lanes:
 
     @subroutine
     def _find_ratio(self) -> None:
+        if self._given.size > MOST_SCANNED:
+            self._find_ratio_of_groups()
+            return
         axis = self._table.second_count
         for k in range(self._given.size):
             self._given[k] = where(axis.equals(k), self._force, 0.0)
@@ -194,10 +205,31 @@ class _Lanes:
         )
         self._suspect(~(self._returned[axis] >= 0))
 
+    def _find_ratio_of_groups(self) -> None:
+        """The force is now the sum of the groups' own. Their fractions of it are iterated until they return.
+
+        That converges as fast as the groups mix. Where it is too slow, the run is left to the general search.
+        """
+        goes_on, rounds = Variable(self._doubt.equals(0)), Variable(self._table.runs * 0)
+        with repeat_while(
+            lambda: anywhere(goes_on.value) & (rounds.value < _MOST_ITERATIONS) | rounds.value.equals(0)
+        ):
+            self._given.assign(self._fractions * self._force)
+            self._solve()
+            returned = self._returned.total()
+            fractions = self._returned * (1 / returned)
+            change = (abs(fractions - self._fractions) / (fractions + _VANISHING)).largest()
+            self._ratio, self._largest = returned / self._force, larger(returned, self._largest)
+            self._suspect(~(returned > 0) | (self._returned.smallest() < 0))
+            goes_on.value &= change > _LOOSE * smaller(abs(self._ratio - 1) / self._ratio, 1.0) + _TIGHT
+            self._fractions.assign(elementwise(where, goes_on.value, fractions, self._fractions))
+            rounds.value += 1
+        self._suspect(goes_on.value)
+
     def _solve(self) -> None:
         """The forces returned are NaN if the solve cannot be trusted."""
         returned, margin, states = self._function(vector(0.0, LANES), force=self._given)
-        for k in range(self._given.size):
+        for k in each(0, self._given.size):
             self._returned[k] = where(margin[0] > 0, returned[k], float("nan"))
         for i in each(0, states.size):
             self._states[i] = states[i]

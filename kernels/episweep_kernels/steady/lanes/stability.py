@@ -119,17 +119,26 @@ class Stability(Tasks):
 
     @subroutine
     def _square(self, source: Matrix, target: Matrix) -> None:
-        """Four columns at a time, which the padding has room for: one sum alone would wait on itself."""
-        for i in self.states():
-            row, result, first = source[i], target[i], Variable(self.n * 0)
-            with repeat_while(lambda: first.value < self.n):  # noqa: B023
-                sums = [Variable(vector(0.0, self.scale.width)) for _ in range(4)]
+        """Two rows and four columns at a time, which the padding has room for.
+
+        Their sums stay in registers.
+        """
+        column, width = Variable(self.n * 0), self.scale.width
+        with repeat_while(lambda: column.value < self.n):
+            top = Variable(self.n * 0)
+            with repeat_while(lambda: top.value < self.n):
+                rows = [source[top.value + i] for i in range(2)]
+                sums = [[Variable(vector(0.0, width)) for _ in range(4)] for _ in rows]
                 for k in self.states():
-                    for offset, part in enumerate(sums):
-                        part.value += row[k] * source[k][first.value + offset]
-                for offset, part in enumerate(sums):
-                    result[first.value + offset] = part.value
-                first.value += len(sums)
+                    lefts, rights = [row[k] for row in rows], [source[k][column.value + j] for j in range(4)]
+                    for left, parts in zip(lefts, sums, strict=True):
+                        for right, part in zip(rights, parts, strict=True):
+                            part.value += left * right
+                for i, parts in enumerate(sums):
+                    for j, part in enumerate(parts):
+                        target[top.value + i][column.value + j] = part.value
+                top.value += len(sums)
+            column.value += len(sums[0])
 
     def _sum(self, term: Callable[[Position], Vector]) -> Vector:
         return vector(total(0, self.n, term))
