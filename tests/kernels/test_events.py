@@ -115,6 +115,15 @@ def test_events_at_one_time_apply_in_order_and_can_trigger_others():
 
 
 @each_method
+def test_states_that_are_emptied_fill_again(solver):
+    events = {"reset": {"at": 1, "every": 1, "set": {"A": 0, "B": 0, "C": 0}}}
+    model = es.Model("A' = exp(-t)\nB' = A\nC' = B", {}, {"A": 1, "B": 1, "C": 1}, events=events)
+    solver = solver or {"method": "taylor"}
+    result = es.simulate(model, [0, 3.5], ["C_final"], rtol=1e-10, **solver)
+    assert result["C_final"] == pytest.approx(np.exp(-3) * (0.625 - np.exp(-0.5)), rel=1e-7)
+
+
+@each_method
 def test_a_stock_that_runs_out_stops_at_zero(solver):
     events = {"empty": {"when": "stock <= 0", "set": {"open": 0, "stock": 0}}}
     model = es.Model("stock' = -3*open\nopen' = 0", {}, {"stock": 10, "open": 1}, events=events)

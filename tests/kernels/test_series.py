@@ -43,7 +43,9 @@ def test_a_series_that_repeats_and_one_that_holds(between):
     for keys in ({"period": 7.3}, {"outside": "hold"}):
         found = es.simulate(driven(time=knots, value=values, between=between, **keys), times)
 
-        def exact(t, period=keys.get("period")):
+        period = keys.get("period")
+
+        def exact(t, period=period):
             if between == "linear":
                 return np.interp(t, knots, values, period=period)
             return np.take(
@@ -75,7 +77,7 @@ def test_pulses_that_repeat(solver):
     model = es.Model("on = pulse(start, 0.01, every=gap)\nX' = 100*on", {"start": 0, "gap": 1}, {"X": 0})
     design = es.table({"start": [0, 2.5, -0.995, 0], "gap": [0.1, 1, 1, 0.005]})
     result = es.sweep(model, design, ["X_final", "on"], [0, 0.3, 10], **solver)
-    np.testing.assert_allclose(result["X_final"], [100, 8, 10.5, 1000], rtol=1e-10)
+    np.testing.assert_allclose(result["X_final"], [100, 8, 10, 1000], rtol=1e-10)
     assert result["on"].values[:2].tolist() == [[1, 1, 1], [0, 0, 0]]
 
 

@@ -93,7 +93,7 @@ def test_r0_and_endemic_levels_of_many_groups_against_numpy():
         level = np.full(7, 0.04)
         for _ in range(5000):  # At rest R = 20·I, so each fraction follows from its force.
             level = 1 / (21 + 1 / (beta * s * (contacts @ level) + 1e-300))
-        assert [found["R0"].item(), found["regime"].item()] == pytest.approx([r0, r0 > 1], rel=1e-12)
+        assert [found["R0"].item(), found["regime"].item()] == pytest.approx([r0, int(r0 > 1)], rel=1e-12)
         np.testing.assert_allclose(found["I_endemic"].squeeze() / size, level, rtol=1e-9, atol=1e-100)
 
 
@@ -351,7 +351,7 @@ def test_a_vector_from_a_file_beside_the_model(text, tmp_path):
         (FRAME.iloc[[0, 1, 2, 2]].to_csv(), "the label '20-39' is repeated"),
         ("1,2\n3,4", "2 columns of values, but the group 'age' has 3"),
         ("1,2,3\n4,5,6", "2 rows of values, but the group 'age' has 3"),
-        (FRAME.to_csv().replace("5.0", ""), "row 4, column 2: the cell is empty"),
+        (FRAME.to_csv().replace(",5,", ",,"), "row 4, column 2: the cell is empty"),
         (LONG.iloc[1:].to_csv(index=False), r"no value for \[40\+,20-39\]"),
         (LONG.iloc[[0, *range(9)]].to_csv(index=False), r"row 3: \[40\+,20-39\] is repeated from row 2"),
         (FRAME.to_csv().replace("0-19", "Oct-19"), "a spreadsheet has turned it into a date"),

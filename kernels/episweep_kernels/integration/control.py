@@ -67,7 +67,7 @@ class ErrorControl:
 
     def scale(self, magnitude: State) -> State:
         """What `rtol` is relative to: the state at any depth, for an infection at 1e-100 may return."""
-        step, absolute = self._step, self._batch.atol / self._batch.rtol + TINY
+        step, absolute = self._step, (self._batch.atol + TINY) / self._batch.rtol
 
         def of_state(size: Vector, largest: Vector) -> Vector:
             # A state that grows from 0 like t^5 has no relative accuracy until it gets going.

@@ -7,6 +7,7 @@ from operator import and_, or_
 from episweep_kernels.integration.batch import Batch
 from episweep_kernels.integration.control import TINY
 from episweep_kernels.integration.method import Method
+from episweep_kernels.integration.step import SAME_TIME
 from episweep_kernels.integration.tracking import Tracker
 from episweep_kernels.programs import Function
 from episweep_kernels.status import Status
@@ -14,6 +15,7 @@ from episweep_kernels.tables import cycle, tick
 from episweep_kernels.tracing import (
     Mask,
     Position,
+    Real,
     Row,
     Rows,
     Vector,
@@ -132,7 +134,9 @@ class Events:
         ):
             rows.assign(value)
         for k, event in enumerate(self._events):
-            self._due[k] = self._next_time(k, step.t - step.slack - TINY) if event.times else math.inf
+            slack = step.slack + self._blur(k)
+            due = self._next_time(k, step.t - slack - TINY) if event.times else math.inf
+            self._due[k] = where(due < step.t + slack, step.t, due)
 
     def next_time(self, stop: Vector) -> Vector:
         return self._due.smallest(stop)
@@ -144,7 +148,7 @@ class Events:
         with repeat_while(lambda: (self._due.smallest() <= now) & step.is_running):
             for k, event in enumerate(self._events):
                 with when(self._due[k] <= now):
-                    self._due[k] = self._next_time(k, now) if event.times else math.inf
+                    self._due[k] = self._next_time(k, now + self._blur(k)) if event.times else math.inf
                     self._apply(k, event)
         is_quick = step.t - self._last_stop < _QUICK * (self._batch.end - self._batch.start)
         self._last_stop, self._quick_stops = step.t, where(is_quick, self._quick_stops + 1, 0.0)
@@ -163,7 +167,10 @@ class Events:
         if targets:
             (values,) = self._values[k](step.t, state=step.states.start, past=step.past.start)
             for j in each(0, len(targets)):
-                step.states.start[lookup(targets, j)] = values[j]
+                i = lookup(targets, j)
+                step.states.start[i] = values[j]
+                # Error control treats a state that is emptied as one that starts at 0.
+                step.largest[i] = where(values[j].equals(0), 0.0, step.largest[i])
             if self._method.history:
                 self._method.history.mark_jump()
             self._check_triggers()
@@ -185,6 +192,10 @@ class Events:
                     where(turns, self._step.t, self._due[k]),
                     where(holds, 1.0, 0.0),
                 )
+
+    def _blur(self, k: int) -> Real:
+        """A repeating time has the rounding error of the first one, which may lie far before the start."""
+        return 0.0 if self._events[k].every is None else SAME_TIME * abs(self._times[k]).largest()
 
     def _next_time(self, k: int, after: Vector) -> Vector:
         event, repeats, times = self._events[k], self._repeats[k], self._times[k]

@@ -15,9 +15,11 @@ from episweep_kernels.tracing import (
     Position,
     Row,
     Rows,
+    State,
     Vector,
     anywhere,
     each,
+    elementwise,
     for_each_lane,
     larger,
     lookup,
@@ -219,29 +221,31 @@ class IntervalTotals(AtTimes):
         super().__init__(method, first)
         self._first_state, self.count = method.problem.intervals[0], len(method.problem.intervals)
         self._totals = Rows(self.count)
-        """Since the last saved time, less the state's value at that time or at the step's start."""
+        """From the last saved time to the step's start."""
 
     def begin(self) -> None:
         super().begin()
         self._totals.assign(0.0)
 
     def observe(self, accepted: Mask) -> None:
-        step, states = self._step, self._step.states
+        step, ends = self._step, self._step.states.end.part(self._first_state, self.count)
         for_each_lane(accepted & (self.due <= step.t_end), self._save)
-        for i in each(0, self.count):
-            start, end = states.start[self._first_state + i], states.end[self._first_state + i]
-            kept = where(accepted & (abs(end - start) > 0), abs(end - start), end)
-            states.end[self._first_state + i] = kept
-            self._totals[i] += end - kept
+        gains = self._gains(step.t_end).keep()
+        self._totals.assign(self._totals + elementwise(where, accepted, gains, 0.0))
+        ends.assign(elementwise(lambda gain, end: where(accepted & (gain > 0), gain, end), abs(gains), ends))
+
+    def _gains(self, t: Vector) -> State:
+        step = self._step
+        changes = step.states.change(where(t > step.t, (t - step.t) / step.unit(), 0.0))
+        return State(self.count, lambda i: changes[self._first_state + i])
 
     def _save(self) -> None:
-        step, times = self._step, self._batch.times
-        with repeat_while(lambda: times[self._column] <= step.t_end):
-            values = step.values_at(times[self._column], step.states)
+        times = self._batch.times
+        with repeat_while(lambda: times[self._column] <= self._step.t_end):
+            gains = self._gains(times[self._column])
             for i in each(0, self.count, most=2):
-                value = values[self._first_state + i]
-                self._output(i)[self._column] = self._totals[i] + value
-                self._totals[i] = -value
+                self._output(i)[self._column] = self._totals[i] + (gain := gains[i])
+                self._totals[i] = -gain
             self._column += 1
         self.due = times[self._column]
 

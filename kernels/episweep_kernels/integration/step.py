@@ -23,7 +23,7 @@ EPSILON = sys.float_info.epsilon
 
 # A state that starts at 0 has no relative accuracy until it reaches this fraction of the smallest other one.
 _NEGLIGIBLE = 1e-12
-_SAME_TIME = 8 * EPSILON
+SAME_TIME = 8 * EPSILON
 
 
 class Polynomial:
@@ -37,11 +37,15 @@ class Polynomial:
         self.start, self.end = self.coefficients[0], Rows(size)
 
     def value(self, theta: Real, degree: int = 0) -> State:
-        """By Horner's rule; without the terms above `degree`, if that is given."""
+        """Without the terms above `degree`, if that is given."""
+        return self.change(theta, degree) + self.start
+
+    def change(self, theta: Real, degree: int = 0) -> State:
+        """Since the step's start, by Horner's rule."""
         result: State = self.coefficients[degree or self.degree]
-        for k in reversed(range(degree or self.degree)):
+        for k in reversed(range(1, degree or self.degree)):
             result = result * theta + self.coefficients[k]
-        return result
+        return result * theta
 
     def cut(self, among: Mask, theta: Vector, shrinks: bool) -> None:
         """End at θ in these lanes. If the unit of θ `shrinks` with the step, θ is 1 there afterwards."""
@@ -96,7 +100,7 @@ class Step:
     @property
     def slack(self) -> Vector:
         """Times that differ by less than this are meant as one, like 3*0.1 and 0.3."""
-        return _SAME_TIME * (abs(self.t) + abs(self.h) + abs(Batch().start))
+        return SAME_TIME * (abs(self.t) + abs(self.h) + abs(Batch().start))
 
     def begin(self, t: Vector) -> None:
         """Start a run in one lane, from the state that is in `states.start`."""

@@ -35,12 +35,14 @@ class _OnePeriod(NamedTuple):
     """Integrates from time 0 to 1, which is the period."""
 
     integrator: Integrator
+    parameters: tuple[sp.Expr, ...]
+    """What the system's parameters stand for."""
 
     def __call__(self, points: Points, initial: Floats) -> Floats:
         system, ends = self.integrator.system, np.empty(initial.shape)
         inputs = Inputs(
             points.count,
-            [np.atleast_1d(points(s)) for s in system.parameters],
+            [np.atleast_1d(points(s)) for s in self.parameters],
             list(initial),
             np.array([0, 1.0]),
             series=points.values[TABLES].cells,
@@ -166,16 +168,15 @@ def _periods(dynamics: Dynamics) -> tuple[_OnePeriod | None, _OnePeriod]:
             growth[cell] = derivative(rate, velocities).xreplace(dict.fromkeys(infected, sp.S.Zero))
 
     def one_period(own: dict[sp.Symbol, sp.Expr], *more: sp.Symbol) -> _OnePeriod:
-        equations = tuple(_PERIOD * rate.xreplace({PHASE: START + _PERIOD * TIME}) for rate in own.values())
-        held = [c for c in epidemic.constants if isinstance(c, Schedule) and not c.has(PHASE)]
-        parameters = (*(s for s in epidemic.system.parameters if s != PHASE), *held, _PERIOD, *more)
-        system, watch = (
-            System(tuple(own), parameters, equations, signed=frozenset(own)),
-            Watch(finals=tuple(own)),
-        )
+        schedules = (c for c in epidemic.constants if isinstance(c, Schedule) and not c.has(PHASE))
+        held = {c: sp.Symbol(f"held schedule {k}", real=True) for k, c in enumerate(schedules)}
+        changes = held | {PHASE: START + _PERIOD * TIME}
+        equations = tuple(_PERIOD * rate.xreplace(changes) for rate in own.values())
+        parameters = (*(s for s in epidemic.system.parameters if s != PHASE), _PERIOD, *more)
+        system = System(tuple(own), (*parameters, *held.values()), equations, signed=frozenset(own))
+        watch = Watch(finals=tuple(own))
         method: MethodName = "taylor" if taylor_obstacle(system, watch, False) is None else "rk4"
-        return _OnePeriod(
-            Integrator(system, watch, Stepping(method, True, _RTOL, 0.0, None, None, 10**6, None))
-        )
+        stepping = Stepping(method, True, _RTOL, 0.0, None, None, 10**6, None)
+        return _OnePeriod(Integrator(system, watch, stepping), (*parameters, *held))
 
     return one_period(rates) if is_forced else None, one_period(rates | growth, _PER_R0)

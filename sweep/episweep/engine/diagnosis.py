@@ -88,6 +88,8 @@ def _cause(timing: Timing, run: Runs, kind: Status) -> str:
         return ""
     if kind == Status.NEGATIVE:
         return f"{states[failure.negative]} fell below 0 at t = {failure.time:.6g}"
+    if run.model.events and (spoilt := np.flatnonzero(~np.isfinite(failure.states[: len(states)]))).size:
+        return f"an event gave {states[spoilt[0]]} no finite value at t = {failure.time:.6g}"
     sizes = np.nan_to_num(np.abs(failure.states[: len(states)]), nan=0.0, posinf=np.inf)
     if sizes.max() > _UNBOUNDED * max(np.abs(run.initial).max(), 1.0):
         return f"{states[sizes.argmax()]} grew without bound by t = {failure.time:.6g}"
@@ -100,8 +102,6 @@ def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[st
     """The roots, logarithms and divisions whose argument has left their domain."""
     model = run.model
     start = timing.times[0] if timing.solver.start is None else timing.solver.start
-    if not np.isfinite(failure.states[: len(model.states)]).all() and model.events:
-        yield f"an event gave a state no finite value at t = {failure.time:.6g}"
     first = run.at(run.initial) | {TIME.name: start}
     last = run.at(failure.states[None, : len(model.states)]) | {TIME.name: failure.time}
     for state, rate in zip(model.states, model.system.rates, strict=True):

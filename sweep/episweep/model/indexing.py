@@ -113,7 +113,7 @@ class Indexing:
                 "an index can only be shifted by a whole number", f"write {first.text}-1 or {first.text}+1"
             )
         try:
-            return Subscript(None, group.position("".join(texts)))
+            return Subscript(None, group.position("".join(texts).strip("\"'")))
         except InputError as error:
             is_word = first.kind == "name" and not error.remedy.endswith("?")
             raise first.error(
