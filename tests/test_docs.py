@@ -35,6 +35,18 @@ def test_the_example_model(tmp_path):
     assert float(es.simulate(model, None, ["R0"])["R0"]) == pytest.approx(0.15 / 0.2)
 
 
+def test_the_example_with_groups(tmp_path):
+    (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/groups.md", "toml")[0])
+    r0 = es.simulate(es.load_model(tmp_path / "m.toml"), None, ["R0"])["R0"]
+    assert r0 == pytest.approx(0.15 * (8 + 13**0.5), rel=1e-4)
+
+
+def test_the_example_with_events(tmp_path):
+    (tmp_path / "m.toml").write_text(blocks(ROOT / "docs/events.md", "toml")[0])
+    run = es.simulate(es.load_model(tmp_path / "m.toml"), [0, 200], ["campaign_time", "campaign_count"])
+    assert [run["campaign_time"], run["campaign_count"]] == [92, 4]
+
+
 def test_the_example_study(tmp_path):
     (tmp_path / "study.toml").write_text(blocks(ROOT / "docs/studies.md", "toml")[0])
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path)]) == 0

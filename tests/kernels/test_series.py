@@ -195,3 +195,10 @@ def test_elasticities_by_a_switch_time_a_delay_and_a_level():
     total = 0.2 + quad(infected, 0, 0.8, points=[0.5])[0]
     assert found["J_final"].sel(parameter="tau") == pytest.approx(0.2 * (1 - infected(0.8)) / total, rel=1e-5)
     assert found["e_time"].sel(parameter="high") == pytest.approx(0.5 / (2020 + np.log(2) / 2), rel=1e-4)
+
+
+def test_dates_that_a_spreadsheet_wrote_as_numbers():
+    series = {"u": {"time": [43891, 43904], "value": [1, 2]}}
+    with pytest.warns(UserWarning, match="a spreadsheet's dates"):
+        model = es.Model("X' = u", {}, {"X": 0}, series=series, start_date="2020-02-29")
+    assert model.series["u"].times.tolist() == [1, 14]

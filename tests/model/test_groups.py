@@ -354,6 +354,7 @@ def test_a_vector_from_a_file_beside_the_model(text, tmp_path):
         (FRAME.to_csv().replace(",5,", ",,"), "row 4, column 2: the cell is empty"),
         (LONG.iloc[1:].to_csv(index=False), r"no value for \[40\+,20-39\]"),
         (LONG.iloc[[0, *range(9)]].to_csv(index=False), r"row 3: \[40\+,20-39\] is repeated from row 2"),
+        (LONG.to_csv(index=False).replace("8.0", "NA"), "row 2, column 3: 'NA' marks a missing value"),
         (FRAME.to_csv().replace("0-19", "Oct-19"), "a spreadsheet has turned it into a date"),
     ],
 )
@@ -407,3 +408,8 @@ def test_released_names_keep_their_meaning():
     assert [result["I_min_computed"], result["I_per_interval_computed"][1]] == pytest.approx(
         [1 / np.e, 1 - 1 / np.e]
     )
+
+
+def test_a_matrix_with_its_labels_last_and_remarks(tmp_path):
+    FRAME.assign(age=FRAME.index, remarks="from the survey").to_csv(tmp_path / "c.csv", index=False)
+    np.testing.assert_array_equal(values_of({"file": tmp_path / "c.csv"}), UNEVEN)

@@ -14,20 +14,11 @@ from episweep.files.numbers import FULL_WIDTH, MISSING
 from episweep_system.arrays import Floats
 
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-_MONTHS = (
-    "january",
-    "february",
-    "march",
-    "april",
-    "may",
-    "june",
-    "july",
-    "august",
-    "september",
-    "october",
-    "november",
-    "december",
+_MONTHS = re.findall(
+    r"\w+", "january february march april may june july august september october november december"
 )
+SERIAL_ZERO = datetime(1899, 12, 30)
+"""Spreadsheets count their dates in days from this one."""
 _CLOCK = re.compile(r"(?i)[ T,]+(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 
@@ -51,6 +42,13 @@ class Calendar:
                 f"dates cannot be counted in {self.time_unit!r}", f"make time_unit one of {', '.join(_DAYS)}"
             )
         return (moment - self.start) / timedelta(days=_DAYS[unit])
+
+    def are_serial_numbers(self, times: Floats) -> bool:
+        """Whether these are a spreadsheet's dates that lost their format: they begin near the start date."""
+        if self.start is None or self.time_unit.lower().startswith("h"):
+            return False
+        own = (self.start - SERIAL_ZERO).days
+        return bool(own > 20_000 and abs(times[0] - own) < 3_653 and abs(times).max() < 100_000)
 
     def read(self, cells: Sequence[str], place: Callable[[int], str]) -> Floats:
         """The times of a column of dates. `place` names the cell at a position."""

@@ -53,7 +53,7 @@ def find_layout(sheets: list[Sheet], path: Path) -> Layout:
             check_calculated(row, path)
         raise InputError(
             f"{path} has no row of names above rows of numbers",
-            "give each parameter a column, with its name on top",
+            "give each column a name in its first row",
         )
     return best
 

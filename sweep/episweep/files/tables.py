@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from episweep import limits
 from episweep.errors import InputError, listing, suggest, warn
-from episweep.files.dates import Calendar, is_date
+from episweep.files.dates import SERIAL_ZERO, Calendar, is_date
 from episweep.files.layout import Layout, find_layout
 from episweep.files.netcdf import read_netcdf_table
 from episweep.files.numbers import UNCALCULATED, Notation, as_cell, is_number
@@ -59,6 +60,9 @@ class Table:
         # 20200301 is a date only where the model has dates.
         are_dates = any(is_date(cell) and (calendar.start or not is_number(cell)) for cell in cells[:20])
         times = calendar.read(cells, partial(self.place, name)) if are_dates else self.numbers(name)
+        if not are_dates and calendar.are_serial_numbers(times):
+            warn(f"{self.source}: the numbers in {name!r} are read as a spreadsheet's dates")
+            times = np.array([calendar.time(SERIAL_ZERO + timedelta(days=days)) for days in times])
         for i in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
             fault = "is repeated" if times[i] == times[i - 1] else f"comes after {cells[i - 1]}"
             error = InputError(f"the time {cells[i]} {fault}", "the times must increase")

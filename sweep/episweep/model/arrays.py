@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import islice, product
+from itertools import islice, product, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -158,13 +158,15 @@ class _Grid:
             and shape[0].find(last[0]) is None
         ):
             self._body.pop()  # a footnote
+        while above[1:] and len(above[-1].cells) == width and shape[0].find(above[-1].cells[0]) is not None:
+            self._body.insert(0, above.pop())  # a row of values, none of which is a number
         self._header = above[-1] if above else self._body.pop(0) if self._starts_with_header() else None
 
     def values(self) -> list[float]:
         if not self._body:
             raise self._refuse(self._header, "no rows follow the header", "add them")
-        labelled = self._label_columns()
-        cells = self._wide() if labelled is None else self._long(labelled)
+        if (cells := self._by_names()) is None:
+            cells = self._wide() if (labelled := self._label_columns()) is None else self._long(labelled)
         texts = [row.cells[i] if i < len(row.cells) else "" for row, i in cells]
         notation = Notation.of([texts], self._sheet.delimiter, self._decimal)
         return notation.read(
@@ -184,6 +186,26 @@ class _Grid:
             or (has_spare_row and is_named)
             or (cells == ["0"] and len(self._body) == len(shape[0].labels) + 1)
         )
+
+    def _by_names(self) -> list[Cell] | None:
+        """Of a wide matrix that has all its labels.
+
+        They may be in any column, and remarks are passed over.
+        """
+        names, (down, *across) = self._names(), self._shape
+        if len(across) != 1:
+            return None
+        columns = list(zip_longest(*(row.cells for row in self._body), fillvalue=""))
+        named = [j for j, name in enumerate(names) if across[0].find(name) is not None]
+        others = [column for j, column in enumerate(columns) if j not in named]
+        labels = [column for column in others if self._are_labels(column, down, every=True)]
+        if len(labels) != 1 or len(named) != len(across[0].labels):
+            return None
+        if any(is_number(cell) for column in others if column is not labels[0] for cell in column):
+            return None
+        rows = self._order(down, labels[0], len(self._body), "rows")
+        order = self._order(across[0], [names[j] for j in named], len(named), "columns")
+        return [(self._body[i], named[j]) for i in rows for j in order]
 
     def _label_columns(self) -> list[int] | None:
         """Of a long table, in the order of the groups. None if the table is not long."""
