@@ -9,6 +9,7 @@ from episweep.version import __version__
 if TYPE_CHECKING:
     from episweep import plot
     from episweep.analysis.bifurcation import bifurcation
+    from episweep.analysis.comparison import compare
     from episweep.analysis.elasticities import elasticities
     from episweep.analysis.equilibria import equilibria
     from episweep.analysis.sensitivity.indices import sensitivity
@@ -27,13 +28,16 @@ if TYPE_CHECKING:
     from episweep.design.drawn import fast, lhs, morris, shapley
     from episweep.design.listed import grid
     from episweep.design.saltelli import sobol
+    from episweep.design.scenarios import scenarios
     from episweep.design.tabled import table
     from episweep.engine.sweeping import kernel_source, simulate, sweep
+    from episweep.fitting.fit import fit
     from episweep.models import Model, load_model
 
 # Imported on first use: the libraries behind them take seconds to load.
 _MODULES = {
     "analysis.bifurcation": "bifurcation",
+    "analysis.comparison": "compare",
     "analysis.elasticities": "elasticities",
     "analysis.equilibria": "equilibria",
     "analysis.sensitivity.indices": "sensitivity",
@@ -41,9 +45,11 @@ _MODULES = {
     "design.distributions": "beta gamma lognormal loguniform normal triangular truncated uniform within",
     "design.drawn": "fast lhs morris shapley",
     "design.listed": "grid",
+    "design.scenarios": "scenarios",
     "design.tabled": "table",
     "design.saltelli": "sobol",
     "engine.sweeping": "kernel_source simulate sweep",
+    "fitting.fit": "fit",
     "models": "Model load_model",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
@@ -55,9 +61,11 @@ __all__ = [
     "__version__",
     "beta",
     "bifurcation",
+    "compare",
     "elasticities",
     "equilibria",
     "fast",
+    "fit",
     "gamma",
     "grid",
     "kernel_source",
@@ -68,6 +76,7 @@ __all__ = [
     "morris",
     "normal",
     "plot",
+    "scenarios",
     "sensitivity",
     "shapley",
     "simulate",

@@ -4,7 +4,7 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -20,7 +20,9 @@ Column = NDArray[np.float64]
 Labels = Mapping[str, NDArray[Any]]
 Positions = NDArray[np.intp] | slice
 
-RUN = "run"
+RUN, SCENARIO = "run", "scenario"
+CROSSED = ("grid", "scenarios")
+"""The kinds of axis that have a dimension of their own."""
 
 
 class Axis(ABC):
@@ -29,10 +31,19 @@ class Axis(ABC):
     size: int
     labels: Labels = MappingProxyType({})
     """Columns that set no input, and only come along."""
+    changes: tuple[str, ...] = ()
+    """The inputs that `apply` sets."""
 
     def bound(self, model: Model, taken: Collection[str]) -> "Axis":
         """As it is for this model. The result has other uses for the names that are `taken`."""
         return self
+
+    def check_crossed(self, varied: Collection[str]) -> None:  # noqa: B027
+        """Refuse what conflicts with the inputs that the other axes vary."""
+
+    def apply(self, varied: dict[str, Column], positions: Positions) -> dict[str, Column]:
+        """With the values that depend on those of the other axes."""
+        return varied
 
     @abstractmethod
     def values(self, positions: Positions) -> dict[str, Column]:
@@ -56,8 +67,9 @@ class Design:
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(map(canonical, self.names)).items() if count > 1]:
             raise InputError(f"the design varies {repeated[0]!r} twice", "keep one of them")
-        if len(set(self.dimensions)) < len(self.axes):
-            raise InputError(f"only one part of a design can lie along {RUN!r}", "cross it with a grid")
+        for dimension in (name for name, count in Counter(self.dimensions).items() if count > 1):
+            remedy = "cross it with a grid" if dimension == RUN else "list them together"
+            raise InputError(f"only one part of a design can lie along {dimension!r}", remedy)
         if self.runs >= 2**62:
             raise InputError(
                 f"the design has 10^{math.log10(self.runs):.0f} runs", "sample it, with sobol or lhs"
@@ -81,29 +93,46 @@ class Design:
 
     @property
     def along_run(self) -> tuple[Axis, ...]:
-        """The axis that is no part of a grid, if there is one."""
-        return tuple(axis for axis in self.axes if axis.describe()["kind"] != "grid")
+        """The sample or the table, if there is one."""
+        return tuple(axis for axis in self.axes if axis.describe()["kind"] not in CROSSED)
 
     def values(self, start: int, stop: int) -> dict[str, Column]:
         """The varied values of runs `start` to `stop`, counted with the last axis running fastest."""
+        pairs = zip(self.axes, self._positions(start, stop), strict=True)
+        return {name: column for axis, along in pairs for name, column in axis.values(along).items()}
+
+    def inputs(self, model: Model, start: int, stop: int) -> dict[str, Column]:
+        """The same by the names of the model's inputs, and with what the scenarios change."""
+        varied = model.inputs.spread(self.values(start, stop))
+        if any(axis.changes for axis in self.axes):
+            for axis, along in zip(self.axes, self._positions(start, stop), strict=True):
+                varied = axis.apply(varied, along)
+        return varied
+
+    def _positions(self, start: int, stop: int) -> Sequence[Positions]:
         if len(self.axes) <= 1:
-            return self.axes[0].values(slice(start, stop)) if self.axes else {}
-        positions = np.unravel_index(np.arange(start, stop), self.shape)
-        return {
-            name: column
-            for axis, along in zip(self.axes, positions, strict=True)
-            for name, column in axis.values(along).items()
-        }
+            return [slice(start, stop) for _ in self.axes]
+        return np.unravel_index(np.arange(start, stop), self.shape)
 
     def bound(self, model: Model, outputs: Collection[str]) -> "Design":
         taken = {*outputs, *self.dimensions, "status", "time", "parameter"}
-        return Design(tuple(axis.bound(model, taken) for axis in self.axes))
+        axes = [axis.bound(model, taken) for axis in self.axes]
+        if any(axis.changes for axis in axes):
+            varied = model.inputs.spread(
+                {name: 0 for axis in axes if not axis.changes for name in axis.names}
+            )
+            for axis in axes:
+                axis.check_crossed(varied)
+        return Design(tuple(axes))
 
     def __mul__(self, other: "Design") -> "Design":
         return Design(self.axes + other.axes) if isinstance(other, Design) else NotImplemented
 
     def __repr__(self) -> str:
-        return f"<Design: {self.runs:,} runs over {listing(self.names)}>"
+        return (
+            f"<Design: {self.runs:,} runs over "
+            f"{listing(name for axis in self.axes for name in axis.names or [axis.dimension])}>"
+        )
 
 
 def summarise(values: Column) -> dict[str, Any]:

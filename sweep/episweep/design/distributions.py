@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from episweep import checks
 from episweep.design.design import Column
 from episweep.errors import InputError, under
+from episweep.model.inputs import Input
 from episweep.models import Model
 
 
@@ -20,6 +21,8 @@ class Distribution:
     support: tuple[float, float] = field(repr=False)
     quantile: Callable[[Column], Column] = field(repr=False, compare=False)
     cdf: Callable[[float], float] = field(repr=False, compare=False)
+    log_density: Callable[[Column], Any] = field(repr=False, compare=False)
+    """Within the support, and apart from a constant."""
     is_discrete: bool = field(default=False, repr=False)
 
 
@@ -31,6 +34,7 @@ def uniform(low: float, high: float) -> Distribution:
         bounds,
         lambda share: share * (high - low) + low,
         lambda x: (x - low) / (high - low),
+        lambda _: 0.0,
     )
 
 
@@ -44,6 +48,7 @@ def loguniform(low: float, high: float) -> Distribution:
         bounds,
         lambda share: np.minimum(low * np.exp(share * span), high),
         lambda x: math.log(x / low) / span,
+        lambda x: -np.log(x),
     )
 
 
@@ -76,9 +81,7 @@ def triangular(*unnamed: float, **arguments: float) -> Distribution:
             f"the mode of triangular is {given['mode']:g}", f"it must lie from {low:g} to {high:g}"
         )
     shape = _scipy("triangular", given, "triang", (given["mode"] - low) / (high - low), low, high - low)
-    return Distribution(
-        shape.description, (low, high), lambda share: shape.quantile(share).clip(low, high), shape.cdf
-    )
+    return replace(shape, support=(low, high), quantile=lambda share: shape.quantile(share).clip(low, high))
 
 
 def gamma(*unnamed: float, **arguments: float) -> Distribution:
@@ -126,6 +129,7 @@ def truncated(distribution: Any, low: float = -math.inf, high: float = math.inf)
         (left, right),
         lambda share: whole.quantile(first + share * (last - first)).clip(left, right),
         lambda x: min(max((whole.cdf(x) - first) / (last - first), 0.0), 1.0),
+        whole.log_density,
         whole.is_discrete,
     )
 
@@ -199,15 +203,29 @@ def as_distribution(given: Any, name: str) -> Distribution:
         (support[0], support[1]),
         lambda share: np.clip(np.asarray(quantile(share), float), support[0], support[1]),
         lambda x: float(given.cdf(step(x))),
+        lambda x: given.logpdf(x),
         bool(is_discrete),
     )
+
+
+def check_support(entry: Input, name: str, support: tuple[float, float]) -> None:
+    """Refuse a distribution that reaches outside the input's range."""
+    low, high = support
+    if low < entry.min or high > entry.max:
+        limit = (
+            f"{low!r}, below its min of {entry.min:g}"
+            if low < entry.min
+            else f"{high!r}, above its max of {entry.max:g}"
+        )
+        remedy = "narrow or truncate it" if math.isfinite(high - low) else "truncate it"
+        raise InputError(f"the distribution of {name} reaches {limit}", remedy)
 
 
 def _scipy(kind: str, given: dict[str, float], family: str, *arguments: float) -> Distribution:
     from scipy import stats  # a second to import
 
     frozen = as_distribution(getattr(stats, family)(*arguments), kind)
-    return Distribution({kind: given}, frozen.support, frozen.quantile, frozen.cdf)
+    return replace(frozen, description={kind: given})
 
 
 def _named(

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from episweep import checks
 from episweep.design.design import RUN, Axis, Column, Design, Positions
 from episweep.design.listed import Listed
 from episweep.design.naming import fit, input_names, near_miss
 from episweep.errors import InputError, listing, suggest, under, warn
+from episweep.files.netcdf import read_attributes, read_tree
 from episweep.files.tables import Table, from_frame, read_table
 from episweep.models import Model
 
@@ -111,8 +113,8 @@ def table(
     """One run for each row, along the dimension `run`.
 
     Args:
-        columns: A dict of them, a DataFrame, or a file: delimited text, xlsx or netCDF. Of a DataFrame or a
-            file, the columns that are not parameters come along as labels.
+        columns: A dict of them, a DataFrame, a fit with draws, or a file: delimited text, xlsx or netCDF. Of
+            a DataFrame or a file, the columns that are not parameters come along as labels.
         labels: Columns to keep as labels, though they have a parameter's name or nearly so.
         sheet: The workbook's, if several hold a table.
         decimal: "." or ",", if the file does not show which.
@@ -130,7 +132,12 @@ def table(
                 )
     if isinstance(columns, str | os.PathLike):
         path = Path(os.path.expanduser(columns))  # noqa: PTH111 (Path's raises for an unknown user)
-        return Design((Unbound(read_table(path, sheet, decimal, encoding), kept),))
+        found = read_table(path, sheet, decimal, encoding)
+        if not (found.is_netcdf and "observe" in read_attributes(path)):
+            return Design((Unbound(found, kept),))
+        columns = read_tree(path)
+    if isinstance(columns, xr.DataTree):
+        return _draws(columns)
     if isinstance(columns, pd.DataFrame):
         return Design((Unbound(from_frame(columns), kept),))
     if not (named := checks.mapping(columns, "a table design")):
@@ -138,6 +145,18 @@ def table(
     if kept:
         raise InputError("labels come with a DataFrame or a file", "pass one of those")
     return Design((Listed("table", RUN, named),))
+
+
+def _draws(fit: xr.DataTree) -> Design:
+    """What only the observations use, such as a reporting fraction, comes along as labels."""
+    if "posterior" not in fit.children:
+        raise InputError("the fit has no draws", "fit it with draws, as in draws = 1000")
+    roles: dict[str, dict[str, Any]] = {"model": {}, "observation": {}, "derived": {}}
+    for name, draws in fit["posterior"].data_vars.items():
+        roles[draws.attrs.get("role", "model")][str(name)] = draws.to_numpy().ravel()
+    if not roles["model"]:
+        raise InputError("the fit estimates none of the model's values", "so its draws are no design")
+    return Design((Listed("table", RUN, roles["model"], roles["observation"]),))
 
 
 def _label_name(header: str, taken: Collection[str]) -> str:

@@ -86,7 +86,10 @@ class Checkpoints:
         for manifest in sorted(self.folder.parent.glob(f"*/{_MANIFEST}")):
             if manifest.parent != self.folder:
                 try:
-                    yield manifest.parent, difference(dict(json.loads(manifest.read_bytes())), self._job.plan)
+                    yield (
+                        manifest.parent,
+                        difference(dict(json.loads(manifest.read_bytes())), identity(self._job.plan)),
+                    )
                 except FileNotFoundError:
                     continue
                 except (ValueError, TypeError):

@@ -64,7 +64,7 @@ class Cluster(Workers):
         recipe, design = _recipe(job.plan), job.plan.design
         packed = cloudpickle.dumps(design)
         is_small = len(packed) <= _SMALL_DESIGN
-        carried = 0 if is_small else 32 * len(design.names)  # Dask warns of tasks above 10 MB.
+        carried = 0 if is_small else 32 * len(job.plan.varied(0, 1))  # Dask warns of tasks above 10 MB.
         chunker = stored_chunks(spans, job.bytes_per_run + carried, self.chunk_size)
         pending: dict[distributed.Future[Any], range] = {}
         finished: queue.SimpleQueue[distributed.Future[Any]] = queue.SimpleQueue()
@@ -72,7 +72,7 @@ class Cluster(Workers):
         def submit(span: range) -> None:
             task = (packed, span)
             if not is_small:
-                task = cloudpickle.dumps(table(design.values(span.start, span.stop))), range(len(span))
+                task = cloudpickle.dumps(table(job.plan.varied(span.start, span.stop))), range(len(span))
             future = self.client.submit(_compute, _versions(), recipe, *task, pure=False)
             pending[future] = span
             future.add_done_callback(finished.put)

@@ -26,9 +26,8 @@ def identity(plan: Plan) -> dict[str, str]:
     }
 
 
-def difference(stored: Mapping[str, Any], plan: Plan) -> str:
-    """How what is stored differs from this plan; empty if it does not."""
-    own = identity(plan)
+def difference(stored: Mapping[str, Any], own: Mapping[str, str]) -> str:
+    """How what is stored differs from this identity; empty if it does not."""
     if not (keys := [key for key, value in own.items() if stored.get(key) != value]):
         return ""
     details: list[str] = []

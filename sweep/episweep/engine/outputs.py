@@ -112,6 +112,14 @@ def variable_names(model: Specification) -> list[str]:
     return list(dict.fromkeys(map(base_name, (*model.states, *model.definitions))))
 
 
+def output_shapes(model: Model) -> dict[str, tuple[Kind, Shape]]:
+    """Every output that the model has, with its kind and its groups."""
+    return {
+        name: (kind, () if kind.suffix is None or kind.is_of_event else model.shapes.get(target, ()))
+        for name, (kind, target) in _meanings(model).items()
+    }
+
+
 def computed_name(model: Model, name: str) -> str:
     """The output for R0, Rt or the regime, in a model that may have that name for something of its own."""
     return f"{name}_computed" if name in model.names else name

@@ -1,11 +1,11 @@
 """A checked sweep, ready to run. Bad input is refused here, before any work."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from episweep.design.design import Axis, Column, Design
+from episweep.design.distributions import check_support
 from episweep.design.sampling import Sampled
 from episweep.engine.outputs import Kind, Output, read_outputs, subjects
 from episweep.engine.solver import Solver, read_times
@@ -60,7 +60,7 @@ class Plan:
         return [output for output in self.outputs if output.kind in kinds]
 
     def varied(self, start: int, stop: int) -> dict[str, Column]:
-        return self.model.inputs.spread(self.design.values(start, stop))
+        return self.design.inputs(self.model, start, stop)
 
     def runs(self, start: int, stop: int) -> Runs:
         varied = self.varied(start, stop)
@@ -115,8 +115,11 @@ def check_varied(model: Model, design: Design) -> set[str]:
                 _check_range(model.inputs.entry(name), spelled, axis)
                 named.add(name)
     varied = {element for name in named for element in model.inputs.elements(name)}
-    if model.inputs.followers(varied) or constants(model.delayed_terms) & varied:
+    varied.update(changed := [name for axis in design.axes for name in axis.changes])
+    if changed or model.inputs.followers(varied) or constants(model.delayed_terms) & varied:
         for runs in _survey(model, design):
+            for name in changed:
+                model.inputs[name].check(f"in a scenario, {name}", runs.values[name])
             _check_followers(runs, varied)
     return varied
 
@@ -125,16 +128,8 @@ def _check_range(entry: Input, name: str, axis: Axis) -> None:
     low, high = axis.extremes(name)
     if not isinstance(axis, Sampled):
         entry.check(f"a value of {name}", (low, high))
-    elif low < entry.min or high > entry.max:
-        limit = (
-            f"{low!r}, below its min of {entry.min:g}"
-            if low < entry.min
-            else f"{high!r}, above its max of {entry.max:g}"
-        )
-        raise InputError(
-            f"the distribution of {name} reaches {limit}",
-            "narrow or truncate it" if math.isfinite(high - low) else "truncate it",
-        )
+    else:
+        check_support(entry, name, (low, high))
 
 
 def _survey(model: Model, design: Design) -> Iterator[Runs]:

@@ -172,23 +172,36 @@ def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
     for axis in plan.design.axes:
         if axis in plan.design.along_run:
             coordinates[RUN] = (RUN, pd.RangeIndex(axis.size), RUN_LABELS)
-        for name in axis.names:
-            entry = plan.model.inputs.entry(name)
-            doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
-            coordinates[name] = (axis.dimension, columns[name], labels(doc or name, entry.unit))
-        coordinates |= {name: (RUN, values, LABEL) for name, values in axis.labels.items()}
+        coordinates |= {
+            name: (axis.dimension, columns[name], input_labels(plan.model, name)) for name in axis.names
+        }
+        for name, values in axis.labels.items():
+            is_own = name == axis.dimension
+            about = labels(name, "") if is_own else LABEL
+            coordinates[name] = xr.Variable(axis.dimension, values, about, AS_CHARACTERS if is_own else None)
     for output in plan.outputs:
         coordinates |= group_coordinates(output.shape)
     if plan.timing is not None and any(output.kind.has_times for output in plan.outputs):
-        coordinates["time"] = ("time", plan.timing.times, labels("time", plan.model.time_unit))
-        if start := plan.model.calendar.start:
-            coordinates["time"][2]["start_date"] = str(start).removesuffix(" 00:00:00")
+        coordinates["time"] = ("time", plan.timing.times, time_labels(plan.model))
     return coordinates
 
 
+def input_labels(model: Model, name: str) -> dict[str, str]:
+    entry = model.inputs.entry(name)
+    doc = f"initial {entry.doc}" if entry.doc and entry.key[0] == "initial" else entry.doc
+    return labels(doc or name, entry.unit)
+
+
+def time_labels(model: Model) -> dict[str, str]:
+    start = model.calendar.start
+    return labels("time", model.time_unit) | (
+        {"start_date": str(start).removesuffix(" 00:00:00")} if start else {}
+    )
+
+
 @cache
-def versions() -> str:
-    packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib")
+def versions(*more: str) -> str:
+    packages = ("numpy", "scipy", "sympy", "numba", "llvmlite", "dask", "xarray", "netCDF4", "SALib", *more)
     versions = {"episweep": __version__, "python": platform.python_version()}
     return as_json(versions | {package: _version(package) for package in packages})
 

@@ -7,7 +7,7 @@ import secrets
 import socket
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -38,8 +38,11 @@ def open_result(path: Path, plan: Plan) -> xr.Dataset:
     return result
 
 
-def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
-    """Whether `path` has this plan's result, from any version. An error if it has anything else."""
+def holds_result(path: Path, identity: Mapping[str, str], remedy: str) -> bool:
+    """Whether `path` has the result with this identity, from any version.
+
+    An error if it has anything else.
+    """
     if not path.exists():
         return False
     attributes = {}
@@ -47,12 +50,12 @@ def holds_result(path: Path, plan: Plan, remedy: str) -> bool:
         attributes = read_attributes(path)
     if attributes.get("format_version") != FORMAT_VERSION:
         raise InputError(f"{path} exists, and is no result that this version can read", remedy)
-    if differs := difference(attributes, plan):
+    if differs := difference(attributes, identity):
         raise InputError(f"{path} holds the result of a different study ({differs})", remedy)
     return True
 
 
-def describe_version(result: xr.Dataset, remedy: str) -> str:
+def describe_version(result: xr.Dataset | xr.DataTree, remedy: str) -> str:
     """A notice if another version computed the result; else empty."""
     theirs = str(result.attrs.get("episweep_version", "unknown"))
     if theirs == __version__:
@@ -64,10 +67,10 @@ def describe_version(result: xr.Dataset, remedy: str) -> str:
     )
 
 
-def check_names(plan: Plan) -> None:
+def check_names(names: Iterable[str]) -> None:
     """Refuse names that a netCDF file cannot hold."""
     seen: dict[str, str] = {}
-    for name in plan.names:
+    for name in names:
         if len(name.encode()) > LONGEST_NAME:
             raise InputError(f"the name {name[:40]}… is too long for netCDF", "shorten it")
         if "/" in name:

@@ -7,6 +7,7 @@ from pathlib import Path
 from episweep.engine.budget import check_disk, result_bytes
 from episweep.engine.checkpoints import Checkpoints
 from episweep.engine.chunking import Shard, disjoint, gaps, share
+from episweep.engine.identity import identity
 from episweep.engine.job import Arrays, Job, part
 from episweep.engine.plan import Plan
 from episweep.engine.scheduling import Keep, Workers
@@ -22,7 +23,7 @@ class StoredSweep:
     """Making one changes no file. It is refused if another sweep's work is in its place."""
 
     def __init__(self, plan: Plan, path: Path, overwrite: bool, remedy: str) -> None:
-        check_names(plan)
+        check_names(plan.names)
         self.job, self.path, self._overwrite, self._remedy = Job(plan), path, overwrite, remedy
         self._chunks = Checkpoints(path, self.job)
         if not self.is_finished and not overwrite:
@@ -30,7 +31,7 @@ class StoredSweep:
 
     @property
     def is_finished(self) -> bool:
-        return not self._overwrite and holds_result(self.path, self.job.plan, self._remedy)
+        return not self._overwrite and holds_result(self.path, identity(self.job.plan), self._remedy)
 
     def missing(self, shard: Shard = (1, 1)) -> list[range]:
         """The runs that are still to be computed: of them all, or of one share."""

@@ -81,6 +81,17 @@ def read_attributes(path: Path) -> dict[str, Any]:
         return {name: file.getncattr(name) for name in file.ncattrs()}
 
 
+def read_tree(path: Path) -> xr.DataTree:
+    """A file with groups one level deep, in memory."""
+    with LOCK, netCDF4.Dataset(path) as file:
+        groups = ["/", *file.groups]
+    nodes = {}
+    for group in groups:
+        with LOCK, open_lazily(path, group=group) as node:
+            nodes[group] = node.load()
+    return xr.DataTree.from_dict(nodes)
+
+
 def write_tree(tree: xr.DataTree, path: Path) -> None:
     """The same as `tree.to_netcdf(path)`, which would not use our lock."""
     with LOCK:

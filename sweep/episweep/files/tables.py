@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property, partial
 from pathlib import Path
@@ -19,7 +19,7 @@ from episweep.errors import InputError, listing, suggest, warn
 from episweep.files.dates import SERIAL_ZERO, Calendar, is_date
 from episweep.files.layout import Layout, find_layout
 from episweep.files.netcdf import read_netcdf_table
-from episweep.files.numbers import UNCALCULATED, Notation, as_cell, is_number
+from episweep.files.numbers import MISSING, UNCALCULATED, Notation, as_cell, is_number
 from episweep.files.sheets import Row, Sheet, at_row, check_calculated, check_not_a_fence, read_sheets
 from episweep.files.text import Text, read_bytes
 from episweep_system.arrays import Floats
@@ -44,6 +44,7 @@ class Table:
     remarks: list[str] = field(default_factory=list)
     others: Sequence[str] = ()
     """A netCDF file's variables that do not lie along its rows."""
+    is_netcdf: bool = False
 
     def numbers(self, name: str) -> Floats:
         cells = self.columns[name]
@@ -53,22 +54,50 @@ class Table:
             cells = ["" if math.isnan(value) else as_cell(value) for value in cells.tolist()]
         return self._notation.read(cells, partial(self.place, name))
 
-    def times(self, name: str, calendar: Calendar) -> Floats:
-        """Numbers, or dates as a model's times. They must increase."""
-        column = self.columns[name]
-        cells = column if isinstance(column, list) else list(map(str, column.tolist()))
+    def with_gaps(self, name: str) -> Floats:
+        """Numbers, with NaN where a value is missing."""
+        cells, values = self.columns[name], np.full(len(self.rows), np.nan)
+        known = np.flatnonzero(
+            [c.lower() not in MISSING for c in cells] if isinstance(cells, list) else cells == cells
+        )
+        if known.size:
+            values[known] = self.take(known).numbers(name)
+        return values
+
+    def take(self, positions: NDArray[np.intp]) -> "Table":
+        """Some of its rows. They keep their numbers."""
+        columns = {
+            name: [cells[i] for i in positions] if isinstance(cells, list) else cells[positions]
+            for name, cells in self.columns.items()
+        }
+        some = replace(self, columns=columns, rows=[self.rows[i] for i in positions])
+        vars(some)["_notation"] = self._notation
+        return some
+
+    def moments(self, name: str, calendar: Calendar) -> Floats:
+        """Numbers, or dates as a model's times."""
+        cells = self._texts(name)
         # 20200301 is a date only where the model has dates.
-        are_dates = any(is_date(cell) and (calendar.start or not is_number(cell)) for cell in cells[:20])
-        times = calendar.read(cells, partial(self.place, name)) if are_dates else self.numbers(name)
-        if not are_dates and calendar.are_serial_numbers(times):
+        if any(is_date(cell) and (calendar.start or not is_number(cell)) for cell in cells[:20]):
+            return calendar.read(cells, partial(self.place, name))
+        if calendar.are_serial_numbers(times := self.numbers(name)):
             warn(f"{self.source}: the numbers in {name!r} are read as a spreadsheet's dates")
-            times = np.array([calendar.time(SERIAL_ZERO + timedelta(days=days)) for days in times])
+            return np.array([calendar.time(SERIAL_ZERO + timedelta(days=days)) for days in times])
+        return times
+
+    def times(self, name: str, calendar: Calendar) -> Floats:
+        """The `moments`, which must increase."""
+        times, cells = self.moments(name, calendar), self._texts(name)
         for i in np.flatnonzero(np.diff(times) <= 0)[:1] + 1:
             fault = "is repeated" if times[i] == times[i - 1] else f"comes after {cells[i - 1]}"
             error = InputError(f"the time {cells[i]} {fault}", "the times must increase")
             error.place = self.place(name, i)
             raise error
         return times
+
+    def _texts(self, name: str) -> list[str]:
+        column = self.columns[name]
+        return column if isinstance(column, list) else list(map(str, column.tolist()))
 
     def place(self, name: str, position: int) -> str:
         return f"{self.source}, row {self.rows[position]}, column {name!r}"
@@ -111,14 +140,18 @@ class Table:
     @cached_property
     def _notation(self) -> Notation:
         texts = (cells for cells in self.columns.values() if isinstance(cells, list))
-        return Notation.of((cells for cells in texts if is_number(cells[0])), self.delimiter, self.decimal)
+        return Notation.of(
+            (cells for cells in texts if is_number(next((c for c in cells if c.lower() not in MISSING), ""))),
+            self.delimiter,
+            self.decimal,
+        )
 
 
 def read_table(path: Path, sheet: str | None, decimal: str | None, encoding: str | None) -> Table:
     data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")):
         frame, others = read_netcdf_table(path)
-        return from_frame(frame, str(path), others)
+        return replace(from_frame(frame, str(path), others), is_netcdf=True)
     return _from_rows(find_layout(read_sheets(data, path, encoding, sheet), path), path, decimal)
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from episweep.analysis.statistics import Statistics
-from episweep.design.design import RUN, summarise
+from episweep.design.design import CROSSED, RUN, summarise
 from episweep.design.saltelli import takes_from_b
 from episweep.design.sampling import fingerprint, problem
 from episweep.engine.slabs import Columns
@@ -108,7 +108,9 @@ def sampled_design(result: xr.Dataset) -> dict[str, Any] | None:
     if not isinstance(result, xr.Dataset) or "design" not in result.attrs:
         raise InputError("this is not the result of a sweep", "pass the whole Dataset, with its attributes")
     try:
-        return next((axis for axis in json.loads(result.attrs["design"]) if axis["kind"] != "grid"), None)
+        return next(
+            (axis for axis in json.loads(result.attrs["design"]) if axis["kind"] not in CROSSED), None
+        )
     except (ValueError, TypeError, KeyError):
         raise InputError("the result's attribute `design` is damaged", "compute it again") from None
 

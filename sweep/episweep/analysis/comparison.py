@@ -1,0 +1,60 @@
+"""What each scenario averts, run by run."""
+
+import numpy as np
+import xarray as xr
+
+from episweep import checks
+from episweep.design.design import RUN, SCENARIO
+from episweep.engine.results import with_plain_times
+from episweep.errors import InputError, RunWarning, listing, warn
+
+_MOST_IN_MEMORY = 2**24  # numbers. A stored result with more is compared lazily.
+_NUMBERS_AT_ONCE = 2**21
+
+
+def compare(result: xr.Dataset, baseline: str | None = None) -> xr.Dataset:
+    """For each output X: `X_averted`, which is the baseline less the scenario, and `X_averted_percent`.
+
+    Each run is compared with the baseline's run at the same values of all other parameters. So quantiles and
+    `sensitivity` describe the benefit itself.
+
+    Args:
+        result: Of a sweep whose design has `scenarios`.
+        baseline: The label of the scenario to compare with; by default, the first. It is left out of what
+            is returned.
+    """
+    if not isinstance(result, xr.Dataset) or SCENARIO not in result.dims:
+        raise InputError("there are no scenarios to compare", "sweep a design that is made with `scenarios`")
+    labels = list(map(str, result[SCENARIO].to_numpy()))
+    own = labels.index(checks.choice(labels[0] if baseline is None else baseline, "baseline", labels))
+    if len(labels) < 2:
+        raise InputError(f"{labels[0]!r} is the only scenario", "add one to compare with it")
+    result, size = with_plain_times(result), sum(values.size for values in result.data_vars.values())
+    if is_lazy := (size > _MOST_IN_MEMORY and RUN in result.dims and "source" in result.encoding):
+        result = result.chunk({RUN: max(1, _NUMBERS_AT_ONCE * result.sizes[RUN] // size)})
+    others = result.isel({SCENARIO: [i for i in range(len(labels)) if i != own]})
+
+    found, undefined = xr.Dataset(coords=others.coords, attrs=result.attrs | {"baseline": labels[own]}), []
+    for name, values in others.data_vars.items():
+        if SCENARIO not in values.dims:
+            continue
+        after = values.variable
+        before = result[name].variable.isel({SCENARIO: own}).set_dims(dict(after.sizes))
+        if name == "status":
+            found[name] = after.where(after != 0, before).astype(after.dtype)
+            found[name].attrs = after.attrs
+        elif "flag_values" not in after.attrs:
+            about = {key: after.attrs[key] for key in ("units", "full_units") if key in after.attrs}
+            subject, averted = after.attrs.get("long_name", name), before - after
+            averted.attrs = {"long_name": f"{subject}, averted", **about}
+            # Where both are 0, as at the start, nothing is averted.
+            percent = (100 * averted / abs(before).where(before != 0)).where(averted != 0, 0.0)
+            percent.attrs = {"long_name": f"{subject}, averted", "units": "%"}
+            found[f"{name}_averted"], found[f"{name}_averted_percent"] = averted, percent
+            if not is_lazy and (np.isnan(percent.data) & ~np.isnan(averted.data)).any():
+                undefined.append(f"{name}_averted_percent")
+    if set(found.data_vars) <= {"status"}:
+        raise InputError("there is no output to compare", "regime and status are only labels")
+    if undefined:
+        warn(f"{listing(undefined)} is NaN where the baseline is 0, and the scenario is not.", RunWarning)
+    return found

@@ -1,0 +1,1 @@
+"""Fits a model to data: maximum likelihood, profile intervals and the posterior."""

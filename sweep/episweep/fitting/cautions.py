@@ -1,0 +1,222 @@
+"""Says in plain words where a fit cannot be trusted."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import sympy as sp
+from scipy import special
+from scipy.sparse.csgraph import connected_components
+
+from episweep.engine.outputs import Kind
+from episweep.errors import listing
+from episweep.fitting.likelihoods import Binomial, LeastSquares
+from episweep.fitting.observations import Stream
+from episweep.fitting.optimiser import Optima
+from episweep.fitting.posterior import Diagnostics
+from episweep.fitting.problem import Problem
+from episweep.fitting.profiles import DROP
+from episweep_system.arrays import Floats
+from episweep_system.calculus import derivative
+from episweep_system.flows import is_negative, terms
+
+SAME_OPTIMUM = 0.01  # in the log-likelihood
+
+_FLAT = 1e-8  # an eigenvalue of the information, scaled to a unit diagonal, that is only the solver's error
+_CONFOUNDED = 0.97  # a correlation between two estimates
+_FEWEST_AGREEING = 3
+_TOO_WIDE, _BY_CHANCE = 2.0, 1e-3  # Pearson's chi-square for each degree of freedom, and its p-value
+_WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+_FAR_APART = 3.0  # a ratio of residuals, or of intervals
+
+
+class Identifiability:
+    """From the Fisher information at the best point."""
+
+    def __init__(self, information: Floats) -> None:
+        self._scales = np.sqrt(np.diag(information))
+        self.is_inert = self._scales < 1e-4
+        """Whether the whole range of an unknown does nothing to the likelihood."""
+        self._scales = np.where(self.is_inert, 1.0, self._scales)
+        sizes, directions = np.linalg.eigh(information / np.outer(self._scales, self._scales))
+        self._flat, firm = directions[:, sizes < _FLAT], sizes >= _FLAT
+        spread = (directions[:, firm] / sizes[firm]) @ directions[:, firm].T
+        self.covariance = spread / np.outer(self._scales, self._scales)
+        """Without the flat directions."""
+
+    def is_flat(self, gradient: Floats) -> bool:
+        """Whether a quantity can change without any change in the likelihood."""
+        scaled = gradient / self._scales
+        return bool(np.linalg.norm(scaled @ self._flat) > 0.01 * np.linalg.norm(scaled))
+
+    def flat_sets(self) -> list[list[int]]:
+        """Each has unknowns of which the data fix only a combination."""
+        return _sets(np.abs(self._flat @ self._flat.T) > 1e-3)
+
+    def correlated_sets(self) -> list[list[int]]:
+        errors = np.sqrt(np.diag(self.covariance))
+        return _sets(np.abs(self.covariance) > _CONFOUNDED * np.outer(errors, errors))
+
+
+def _sets(are_linked: Floats) -> list[list[int]]:
+    count, labels = connected_components(are_linked)
+    return [found for k in range(count) if len(found := np.flatnonzero(labels == k).tolist()) > 1]
+
+
+def of_data(problem: Problem) -> Iterator[str]:
+    for stream in problem.streams:
+        times, name = stream.data.times, repr(stream.column)
+        if _is_cumulative(problem, stream):
+            yield (
+                f"{name} looks like a cumulative count. Its errors are not independent, so the intervals are "
+                "too narrow. Fit the new cases in each report instead, with an output that ends in "
+                "_per_interval."
+            )
+        if not any(problem.outputs.get(x) is Kind.PER_INTERVAL for x in stream.names) or len(stream.rows) < 3:
+            continue
+        if np.diff(stream.rows).min() > 1:
+            yield (
+                f"Each value of {name} is compared with the interval since the row before it, which "
+                "is always "
+                "empty. If it counts all the cases since its own last value, give it a table of its own."
+            )
+        if stream.rows[0] == 0 and times[0] - problem.start > 1.5 * np.diff(times).max():
+            yield (
+                f"The first value of {name} is compared with all the cases from the start, "
+                f"{problem.start:g}, to "
+                f"{times[0]:g}. If it covers less, add a row with an empty cell at the time where it begins."
+            )
+    if (first := problem.times[1]) - problem.start > 10 * (problem.times[-1] - first) > 0:
+        yield (
+            f"The run starts at {problem.start:g}, long before the data begin at {first:g}. If that is "
+            "wrong, give `start`."
+        )
+
+
+def _is_cumulative(problem: Problem, stream: Stream) -> bool:
+    """The data keep rising, and either their name says that they add up or the model's value cannot fall."""
+    rises, system = np.diff(stream.values[stream.rows]), problem.model.system
+    if (
+        len(rises) < 3
+        or np.mean(rises >= 0) < 0.9
+        or not rises.any()
+        or isinstance(stream.likelihood, Binomial)
+    ):
+        return False
+    if (
+        re.search(r"cum|total", f"{stream.column} {stream.text}", re.IGNORECASE)
+        and "_per_interval" not in stream.text
+    ):
+        return True
+    rates = dict(zip(system.states, system.rates, strict=True))
+    change = derivative(system.write_out(stream.arguments[0]), rates)
+    change = sp.Add(*(coefficient * product for coefficient, product in terms(change, rates.keys())))
+    return change != 0 and not any(is_negative(coefficient) for coefficient, _ in terms(change, rates.keys()))
+
+
+def of_search(problem: Problem, optima: Optima, reached: int, starts: int, has_ridge: bool) -> Iterator[str]:
+    if reached < min(_FEWEST_AGREEING, starts):
+        yield (
+            f"Only {reached} of {starts} starts reached the best fit, so a better one may exist. Use more "
+            "`starts`, or narrower ranges."
+        )
+    others = optima.points[optima.values > optima.values[0] - DROP]
+    # Between two separate optima the likelihood dips. On one ridge it may too, but that has its own warning.
+    is_apart = problem.log_likelihood((others + others[0]) / 2) < optima.values[0] - 2 * DROP
+    if is_apart.any() and not has_ridge:
+        values = problem.unknowns.values(others[is_apart])[0]
+        where = listing(f"{name} = {x:.4g}" for name, x in zip(problem.unknowns.names, values, strict=True))
+        yield f"Other values fit about as well as the best: {where}. The intervals take in both."
+
+
+def of_estimates(
+    problem: Problem, best: Floats, limits: Mapping[str, tuple[float, float]], known: Identifiability
+) -> Iterator[str]:
+    names, values = problem.unknowns.names, problem.unknowns.values(best[None])[0]
+    explained = {i for found in known.flat_sets() for i in found} | set(np.flatnonzero(known.is_inert))
+    is_open = [bool(np.isnan(limits[name]).any()) for name in names]
+    for i in np.flatnonzero(known.is_inert):
+        yield (
+            f"The data say nothing about {names[i]}: the likelihood does not change with it. Its limits "
+            "are NaN."
+        )
+    for found in known.flat_sets():
+        yield (
+            f"The data cannot tell {_joined([names[i] for i in found])} apart: only a combination of them is "
+            "identifiable, so their values are arbitrary and their limits are NaN. Fix one of "
+            "them, or add data."
+        )
+    for found in known.correlated_sets():
+        if any(is_open[i] for i in found) and not explained & set(found):
+            yield (
+                f"The data can hardly tell {_joined([names[i] for i in found])} apart, so the limits of each "
+                "depend on the ranges of the others."
+            )
+    for i, (name, ends) in enumerate(limits.items()):
+        sides = [side for side, end in zip(("lower", "upper"), ends, strict=True) if np.isnan(end)]
+        if i < len(names) and i not in explained and best[i] in (0, 1):
+            bound = ("lower", "upper")[int(best[i])]
+            yield (
+                f"The best value of {name} is on its {bound} bound, {values[i]:g}, so its "
+                f"{_joined(sides or [bound])} "
+                f"limit{' is' if len(sides) < 2 else 's are'} NaN. If values beyond it are "
+                "possible, widen its range."
+            )
+        elif sides and i not in explained:
+            yield (
+                f"The data do not bound {name} from "
+                f"{' or '.join({'lower': 'below', 'upper': 'above'}[s] for s in sides)} "
+                "within the ranges that were given, so that limit is NaN."
+            )
+
+
+def of_residuals(problem: Problem, best: Floats) -> Iterator[str]:
+    count, squares = sum(len(stream.rows) for stream in problem.streams), {}
+    if count <= len(problem.unknowns):
+        yield (
+            f"There are only {count} observations for {len(problem.unknowns)} unknowns, so the "
+            "intervals mean little."
+        )
+        return
+    for stream, arguments in zip(problem.streams, problem.predict(best[None]), strict=True):
+        score, information = stream.likelihood.scores(stream.values[stream.rows], *arguments)[0]
+        freedom = len(stream.rows) * (1 - len(problem.unknowns) / count)
+        # A single count where almost none is expected must not decide the matter.
+        pearson = np.sum(score**2 / information.clip(0.5 * stream.likelihood.is_count or 1e-300))
+        if isinstance(stream.likelihood, LeastSquares):
+            squares[stream.column] = pearson / freedom
+        elif pearson > _TOO_WIDE * freedom and special.chdtrc(freedom, pearson) < _BY_CHANCE:
+            remedy = (
+                "Use negative_binomial" if stream.likelihood.name == "poisson" else "Allow a wider spread"
+            )
+            yield (
+                f"The residuals of {stream.column!r} are {np.sqrt(pearson / freedom):.2g} times as wide as "
+                f"{stream.likelihood.name} allows (overdispersion), so the intervals are too "
+                f"narrow. {remedy}, "
+                "or check that the model can follow the data."
+            )
+    if squares and max(squares.values()) > _FAR_APART**2 * min(squares.values()):
+        yield (
+            f"Least squares gives {_joined(list(squares))} the same weight, but their residuals "
+            "differ much in "
+            "size. Give each its own spread, with normal(mean, sd=…)."
+        )
+
+
+def of_posterior(diagnostics: Mapping[str, Diagnostics]) -> Iterator[str]:
+    if poor := {name: x.r_hat for name, x in diagnostics.items() if x.r_hat > _WORST_R_HAT}:
+        yield (
+            f"The chains do not agree on {_joined(list(poor))}: R-hat is up to {max(poor.values()):.2f}, and "
+            f"should be below {_WORST_R_HAT}. Ask for more draws, or use narrower priors."
+        )
+    if poor := {
+        name: x.effective_size for name, x in diagnostics.items() if not x.effective_size >= _LEAST_EFFECTIVE
+    }:
+        yield (
+            f"The effective sample size of {_joined(list(poor))} is below {_LEAST_EFFECTIVE}. Ask for "
+            "more draws."
+        )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,193 @@
+"""`fit`: check, estimate, label, store."""
+
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from episweep import checks
+from episweep.design.design import summarise
+from episweep.engine.identity import as_json
+from episweep.engine.plan import check_model
+from episweep.engine.scheduling import read_threads
+from episweep.engine.solver import read_solver
+from episweep.engine.storage import check_names, check_writable, describe_version, holds_result, write_netcdf
+from episweep.errors import InputError, RunWarning, under, warn
+from episweep.files.dates import Calendar, read_date
+from episweep.files.netcdf import read_tree
+from episweep.fitting.data import FILE_OPTIONS, read_data
+from episweep.fitting.estimation import estimate as run_estimation
+from episweep.fitting.observations import read_streams
+from episweep.fitting.problem import Problem
+from episweep.fitting.results import build_tree
+from episweep.fitting.unknowns import Unknowns
+from episweep.models import Model
+
+_log = logging.getLogger(__name__)
+
+# Derivatives by differences need a tight tolerance. A point that needs very many steps is a bad one anyway.
+_SOLVER = {"rtol": 1e-8, "max_steps": 100_000}
+_MOST_STARTS, _MOST_DRAWS = 10_000, 10**7
+
+
+def fit(
+    model: Model,
+    data: Any,
+    observe: Mapping[str, str],
+    estimate: Mapping[str, Any],
+    *,
+    time: str | None = None,
+    start: Any = 0,
+    draws: int = 0,
+    seed: int = 0,
+    starts: int = 64,
+    workers: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.DataTree:
+    """Fit a model to data by maximum likelihood, with 95% profile-likelihood intervals, also for R0.
+
+    Args:
+        data: A DataFrame, a Dataset or a file, with a row for each time; or a list of such tables.
+        observe: For each column to fit, its distribution: "poisson(mean)", "negative_binomial(mean, size)",
+            "binomial(n, p)", "normal(mean, sd)" or "lognormal(median, log_sd)". The arguments are
+            expressions in the model's outputs. An expression alone is fitted by least squares.
+        estimate: A distribution for each unknown. It gives the bounds of the search, and is the prior.
+        time: The column of times or dates, if its name does not show which it is.
+        start: The time or the date at which the initial values hold.
+        draws: How many to take from the posterior, in all.
+        seed: For the starts and the draws.
+        starts: How many points the search starts from.
+        workers: Threads; by default, as many as the process may use. This changes no number.
+        out: A netCDF file to write. If it holds this fit already, the fit is read from it.
+        overwrite: Replace `out`, whatever it holds.
+        options: The solver options of `sweep`, with `rtol` 1e-8 by default; and those of `table` for a file.
+
+    Returns a tree with `estimate`, `profile`, `fitted` and `observed_data`, and `posterior` if there are
+    draws. A `RunWarning` says where the fit cannot be trusted.
+    """
+    plan = plan_fit(
+        model,
+        data,
+        observe,
+        estimate,
+        time=time,
+        start=start,
+        draws=draws,
+        seed=seed,
+        starts=starts,
+        **options,
+    )
+    threads = read_threads(workers).count
+    if out is None:
+        result = plan.compute(threads)
+    else:
+        result = plan.complete(
+            Path(out).expanduser(), threads, overwrite, "choose another file, or pass overwrite=True"
+        )
+        if notice := describe_version(result, "pass overwrite=True"):
+            _log.warning("%s: %s", out, notice)
+    for text in result.attrs["warnings"].splitlines():
+        warn(text, RunWarning)
+    return result
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """A checked fit, ready to run."""
+
+    problem: Problem
+    starts: int
+    draws: int
+    seed: int
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """The attributes that say what was computed."""
+        problem = self.problem
+        columns = {
+            stream.column: summarise(
+                np.nan_to_num(
+                    np.concatenate([stream.values, stream.data.times, *stream.covariates.values()]),
+                    nan=-1e308,
+                )
+            )["sha256"]
+            for stream in problem.streams
+        }
+        return {
+            "model": problem.model.to_toml(),
+            "data": as_json(columns),
+            "observe": as_json({stream.column: stream.text for stream in problem.streams}),
+            "priors": as_json({name: prior.description for name, prior in problem.unknowns.priors.items()}),
+            "search": as_json({"starts": self.starts, "draws": self.draws, "seed": self.seed}),
+            "solver": as_json(problem.solver.describe()),
+        }
+
+    def compute(self, threads: int) -> xr.DataTree:
+        self.problem.threads = threads
+        return build_tree(
+            self.problem, run_estimation(self.problem, self.starts, self.draws, self.seed), self.identity
+        )
+
+    def is_stored(self, path: Path, overwrite: bool, remedy: str) -> bool:
+        return not overwrite and holds_result(path, self.identity, remedy)
+
+    def complete(self, path: Path, threads: int, overwrite: bool, remedy: str) -> xr.DataTree:
+        """The fit that is stored there, once it has been computed if need be."""
+        if not self.is_stored(path, overwrite, remedy):
+            check_names(self.problem.unknowns.names)
+            check_writable(path)
+            result = self.compute(threads)
+            if not self.is_stored(path, overwrite, remedy):  # Another job of an array may have been quicker.
+                write_netcdf(result, path)
+        return read_tree(path)
+
+
+def plan_fit(
+    model: Model,
+    data: Any,
+    observe: Any,
+    estimate: Any,
+    *,
+    time: str | None = None,
+    start: Any = 0,
+    draws: int = 0,
+    seed: int = 0,
+    starts: int = 64,
+    **options: Any,
+) -> FitPlan:
+    """Errors carry the keys that a fit has in a study file."""
+    calendar, of_file = (
+        check_model(model).calendar,
+        {key: options.pop(key) for key in FILE_OPTIONS if key in options},
+    )
+    with under("start"):
+        if isinstance(start, str | np.datetime64) or hasattr(start, "year"):
+            date = read_date(start, "start")
+            calendar = Calendar(calendar.start or date, calendar.time_unit)
+            start = calendar.time(date)
+        start = 0.0 if start is None else checks.number(start, "start")
+    solver, counts = replace(read_solver(**_SOLVER | options), start=start), []
+    for key, value, least, most in (
+        ("starts", starts, 1, _MOST_STARTS),
+        ("draws", draws, 0, _MOST_DRAWS),
+        ("seed", seed, 0, 2**63),
+    ):
+        with under(key):
+            counts.append(checks.whole(value, key, least))
+            if value > most:
+                raise InputError(f"{key} is {value:,}", f"the limit is {most:,}")
+    tables = read_data(data, time, calendar, start, of_file)
+    with under("estimate"):
+        names = list(checks.mapping(estimate, "estimate"))
+    with under("observe"):
+        streams = read_streams(model, tables, observe, names)
+    with under("estimate"):
+        unknowns = Unknowns(model, estimate, {name for stream in streams for name in stream.names})
+    return FitPlan(Problem(model, streams, unknowns, solver, counts[2], counts[0]), *counts)

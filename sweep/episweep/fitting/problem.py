@@ -1,0 +1,267 @@
+"""The likelihood of the data, for a batch of points in the unit cube."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy.stats import qmc
+
+from episweep import limits
+from episweep.design.design import RUN, Design
+from episweep.design.listed import Listed
+from episweep.engine.job import Job
+from episweep.engine.outputs import Kind, computed_name, output_shapes
+from episweep.engine.plan import plan_sweep
+from episweep.engine.solver import Solver
+from episweep.errors import InputError, under
+from episweep.fitting.likelihoods import LeastSquares
+from episweep.fitting.observations import Stream
+from episweep.fitting.unknowns import Unknowns
+from episweep.model.groups import base_name
+from episweep.model.names import canonical
+from episweep.model.waits import check_waits
+from episweep.models import Model
+from episweep.reproduction.runs import Runs
+from episweep_system.arrays import Floats
+from episweep_system.evaluation import evaluate
+from episweep_system.schedules import Pulses
+from episweep_system.system import TIME
+
+Prediction = list[tuple[Floats, ...]]
+"""For each stream, the arguments of its distribution as [run, row]. They are NaN for a run that failed."""
+
+# Of the cube's side. Central differences then have errors near 1e-8 from truncation, and 1e-5 from the
+# solver.
+_STEP = 3e-5
+_LEAST_SD = 100  # times rtol times the size of the data: least squares cannot see residuals below this
+_CANDIDATES_PER_START = 16
+_NUMBERS_AT_ONCE, _WORTH_A_THREAD = 2**21, 2**18
+
+
+class Problem:
+    """Making one checks the model against the data, but computes no run."""
+
+    def __init__(
+        self,
+        model: Model,
+        streams: Sequence[Stream],
+        unknowns: Unknowns,
+        solver: Solver,
+        seed: int,
+        starts: int,
+    ) -> None:
+        self.model, self.streams, self.unknowns, self.solver = model, streams, unknowns, solver
+        self.start, self.threads = solver.start or 0.0, 1
+        self.times = np.unique(np.concatenate([[self.start], *(stream.data.times for stream in streams)]))
+        self._rows = [stream.rows for stream in streams]
+        self._columns = [self.times.searchsorted(stream.data.times) for stream in streams]
+        self._moving = set(model.inputs.spread(dict.fromkeys(unknowns.inputs)))
+        self._followers = model.inputs.followers(self._moving)
+
+        self.candidates = unknowns.at_quantiles(
+            qmc.LatinHypercube(len(unknowns), rng=seed).random(_CANDIDATES_PER_START * max(starts, 16))
+        )
+        """Points from all over the priors. The first has the model's own values."""
+        own = [
+            model.inputs.numbers[model.inputs.elements(x)[0]] if x in unknowns.inputs else np.nan
+            for x in unknowns.names
+        ]
+        self.candidates[0] = np.where(np.isnan(own), self.candidates[0], unknowns.points(np.array(own)))
+        is_valid = self._is_valid(self._runs(self.candidates))
+        self.candidates = self.candidates[is_valid] if is_valid.any() else self.candidates
+
+        kinds, names = output_shapes(model), sorted({name for stream in streams for name in stream.names})
+        self.outputs = {
+            name: kinds[base_name(name)][0]
+            for name in names
+            if base_name(name) in kinds
+            and name not in model.inputs
+            and name not in map(canonical, unknowns.names)
+        }
+        if not self.outputs:
+            with under("observe"):
+                raise InputError("nothing of the model is observed", "use a state or a definition")
+        if len(self.times) < 2:
+            raise InputError("the data have no time after the start", "give an earlier `start`")
+        self._job = self._plan(list(self.outputs))
+
+    @cached_property
+    def r0_name(self) -> str:
+        """Empty if the model has no R0."""
+        with suppress(InputError):
+            self._r0_job.check_r0()
+            return self._r0_job.plan.outputs[0].name
+        return ""
+
+    def r0(self, points: Floats) -> Floats:
+        return self._solve(self._r0_job, self._runs(points))[self.r0_name]
+
+    def predict(self, points: Floats, every_row: bool = False) -> Prediction:
+        """For the rows that have an observation, unless `every_row` is wanted."""
+        runs = self._runs(points)
+        outputs, found = self._solve(self._job, runs), []
+        for stream, columns, rows in zip(self.streams, self._columns, self._rows, strict=True):
+            rows, values = np.arange(len(columns)) if every_row else rows, {}
+            for name in stream.names:
+                if name in outputs:
+                    values[name] = _at_rows(outputs[name], self.outputs[name], columns)[:, rows]
+                elif name in stream.covariates or name == TIME.name:
+                    values[name] = stream.covariates.get(name, stream.data.times)[rows]
+                else:
+                    values[name] = np.reshape(runs.values[name], (-1, 1))
+            blank = np.where(outputs["status"] == 0, 0.0, np.nan)[:, None] + np.zeros(len(rows))
+            found.append(tuple(evaluate(e, values) + blank for e in stream.arguments))
+        return self._completed(found, every_row)
+
+    def log_likelihood(self, points: Floats) -> Floats:
+        """It is −∞ where a run fails."""
+
+        def of_batch(some: Floats) -> Floats:
+            total = np.sum([part.sum(axis=1) for part in self.log_densities(self.predict(some))], axis=0)
+            return np.where(np.isfinite(total), total, -np.inf)
+
+        return self._in_batches(of_batch, points, 1)
+
+    def log_densities(self, prediction: Prediction) -> list[Floats]:
+        return [
+            stream.likelihood.log_density(stream.values[rows], *arguments)
+            for stream, rows, arguments in zip(self.streams, self._rows, prediction, strict=True)
+        ]
+
+    def derivatives(self, points: Floats) -> Floats:
+        """For each point, the Fisher information, with the gradient of the log-likelihood as a last
+        column."""
+        return self._in_batches(self._derivatives, points, 2 * len(self.unknowns) + 1)
+
+    def _derivatives(self, points: Floats) -> Floats:
+        around, found = neighbours(points), np.zeros((*points.shape, points.shape[1] + 1))
+        prediction = self.predict(around.reshape(-1, points.shape[1]))
+        for stream, rows, arguments in zip(self.streams, self._rows, prediction, strict=True):
+            scores = stream.likelihood.scores(stream.values[rows], *(x[: len(points)] for x in arguments))
+            for values, (score, weight) in zip(
+                stream.likelihood.coordinates(*arguments), scores, strict=True
+            ):
+                slopes = differences(around, values)
+                found[..., :-1] += (slopes * weight[:, None]) @ slopes.mT
+                found[..., -1:] += slopes @ score[..., None]
+        return np.nan_to_num(found, posinf=0.0, neginf=0.0)
+
+    def _completed(self, found: Prediction, every_row: bool) -> Prediction:
+        """Add the sd that the columns under least squares share, and mark invalid arguments."""
+        squares, count, size = 0.0, 0, 0.0
+        for stream, rows, (mean, *_) in zip(self.streams, self._rows, found, strict=True):
+            if isinstance(stream.likelihood, LeastSquares):
+                squares += np.square((mean[:, rows] if every_row else mean) - stream.values[rows]).sum(axis=1)
+                count, size = count + len(rows), max(size, np.abs(stream.values[rows]).max())
+        sd = np.hypot(np.sqrt(squares / max(count, 1)), _LEAST_SD * self.solver.rtol * (size or 1.0))
+        return [
+            stream.likelihood.valid(*own, sd[:, None] + 0 * own[0])
+            if isinstance(stream.likelihood, LeastSquares)
+            else stream.likelihood.valid(*own)
+            for stream, own in zip(self.streams, found, strict=True)
+        ]
+
+    @cached_property
+    def _r0_job(self) -> Job:
+        return self._plan([computed_name(self.model, "R0")])
+
+    def _plan(self, outputs: list[str]) -> Job:
+        columns = dict(zip(self.unknowns.names, self.unknowns.values(self.candidates).T, strict=True))
+        varied = {name: columns[name] for name in self.unknowns.inputs}
+        design = Design((Listed("table", RUN, varied),) if varied else ())
+        try:
+            return Job(plan_sweep(self.model, design, outputs, self.times, self.solver))
+        except InputError as error:  # A fit has other keys than a sweep.
+            error.key = tuple(
+                {"vary": "estimate", "outputs": "observe", "times": "data"}.get(k, k) for k in error.key
+            )
+            raise
+
+    def _runs(self, points: Floats) -> Runs:
+        columns = dict(
+            zip(self.unknowns.names, np.ascontiguousarray(self.unknowns.values(points).T), strict=True)
+        )
+        varied = self.model.inputs.spread({name: columns.pop(name) for name in self.unknowns.inputs})
+        values = Runs.of(self.model, varied, self.start).values
+        return Runs(
+            self.model, {**values, **{canonical(name): x for name, x in columns.items()}}, len(points)
+        )
+
+    def _solve(self, job: Job, runs: Runs) -> dict[str, Any]:
+        valid, found = np.flatnonzero(self._is_valid(runs)), job.allocate(runs.count)
+        if len(valid) == runs.count:
+            job.solve(runs, found)
+            return found
+        some = job.allocate(len(valid))
+        if valid.size:
+            job.solve(runs.take(valid), some)
+        for name, values in found.items():
+            values[:] = np.nan if values.dtype.kind == "f" else 1
+            values[valid] = some[name]
+        return found
+
+    def _is_valid(self, runs: Runs) -> Any:
+        """A sweep would refuse a run whose formulas, delays or periods are out of range."""
+        is_valid, span = np.ones(runs.count, bool), self.times[-1] - self.start
+        for name in self._followers:
+            entry, values = self.model.inputs[name], runs.values[name]
+            is_valid &= (entry.min <= values) & (values <= entry.max) & np.isfinite(values)
+        for period in self._periods:
+            is_valid &= evaluate(period, runs.values) * limits.FIRINGS >= span
+        try:
+            check_waits(self.model.delayed_terms, runs.values)
+        except InputError:
+            halves = np.array_split(np.arange(runs.count), 2) if runs.count > 1 else ()
+            is_valid &= np.concatenate([self._is_valid(runs.take(half)) for half in halves] or [[False]])
+        return is_valid
+
+    @cached_property
+    def _periods(self) -> list[sp.Expr]:
+        system = self.model.compact_system
+        terms = sp.Tuple(*system.equations, *(e for _, e in system.definitions), *system.event_terms)
+        periods = [pulses.period for pulses in terms.atoms(Pulses)]
+        return periods + [event.every for event in system.events if event.every is not None]
+
+    def _in_batches(self, compute: Callable[[Floats], Floats], points: Floats, runs_each: int) -> Floats:
+        """No number depends on how the points are divided."""
+        numbers = (
+            len(points) * runs_each * (self._job.numbers_per_run + len(self.times) * len(self.model.states))
+        )
+        threads = min(self.threads, 1 + numbers // _WORTH_A_THREAD)
+        batches = np.array_split(points, min(len(points), max(threads, 1 + numbers // _NUMBERS_AT_ONCE)))
+        quietly = np.errstate(all="ignore")(compute)
+        if threads == 1:
+            return np.concatenate(list(map(quietly, batches)))
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(quietly, batches)))
+
+
+def neighbours(points: Floats) -> Floats:
+    """The points, then a step up each axis, and then a step down; as [step, point, unknown]."""
+    steps = _STEP * np.eye(points.shape[1])
+    return (points + np.r_[0 * steps[:1], steps, -steps][:, None]).clip(0, 1)
+
+
+def differences(around: Floats, values: Floats) -> Floats:
+    """The derivatives as [point, unknown, value], from the values at the `neighbours`.
+
+    They are one-sided at a bound, and beside a run that failed.
+    """
+    values, size = values.reshape(*around.shape[:2], -1), around.shape[2]
+    steps = (around - around[0]).sum(axis=2, keepdims=True)
+    if not (is_known := np.isfinite(values)).all():
+        values, steps = np.where(is_known, values, values[0]), np.where(is_known, steps, 0.0)
+    with np.errstate(all="ignore"):
+        slopes = (values[1 : size + 1] - values[size + 1 :]) / (steps[1 : size + 1] - steps[size + 1 :])
+    return np.where(np.isfinite(slopes), slopes, 0.0).transpose(1, 0, 2)
+
+
+def _at_rows(values: Floats, kind: Kind, columns: Any) -> Floats:
+    """An output at a table's own times. An interval of the table may be several of the run's."""
+    if kind is Kind.PER_INTERVAL:
+        return np.add.reduceat(values[:, : columns[-1] + 1], np.r_[0, columns[:-1] + 1], axis=1)
+    return values[:, columns] if kind.has_times else np.repeat(values[:, None], len(columns), axis=1)

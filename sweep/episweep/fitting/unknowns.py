@@ -1,0 +1,85 @@
+"""What a fit estimates, and the unit cube in which it searches."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from episweep import checks
+from episweep.design.distributions import Distribution, as_distribution, check_support
+from episweep.errors import InputError, under
+from episweep.model.groups import base_name
+from episweep.model.names import canonical
+from episweep.models import Model
+from episweep_system.arrays import Floats
+
+_FAR = 1000  # interquartile ranges from the median: where the search ends, if a distribution does not
+_LINEAR_BELOW = 1e-3  # of the first decile, for a value whose range starts at 0
+_MOST = 200
+
+
+class Unknowns:
+    """Each side of the cube is a logarithmic scale for a positive value, and turns linear near 0."""
+
+    def __init__(self, model: Model, estimate: Any, observed: Collection[str]) -> None:
+        """`observed` has the names that `observe` uses."""
+        self.priors: dict[str, Distribution] = {}
+        self.inputs: dict[str, str] = {}
+        """The model's name for each that is one of its inputs."""
+        for spelled, given in checks.mapping(estimate, "estimate", _MOST).items():
+            with under(spelled):
+                self._add(model, spelled, as_distribution(given, spelled), observed)
+        if not self.priors:
+            raise InputError("nothing is estimated", 'give a range, as in {"beta": uniform(0.1, 5)}')
+        self.names = list(self.priors)
+        self.low, self.high, self._origin, self._scale = np.transpose(list(map(_scale, self.priors.values())))
+        self._first = np.arcsinh((self.low - self._origin) / self._scale)
+        self._length = np.arcsinh((self.high - self._origin) / self._scale) - self._first
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def values(self, points: Floats) -> Floats:
+        """Both are as [run, unknown]."""
+        inside = self._origin + self._scale * np.sinh(self._first + self._length * points)
+        return np.where(
+            points <= 0, self.low, np.where(points >= 1, self.high, inside.clip(self.low, self.high))
+        )
+
+    def points(self, values: Floats) -> Floats:
+        return ((np.arcsinh((values - self._origin) / self._scale) - self._first) / self._length).clip(0, 1)
+
+    def at_quantiles(self, levels: Floats) -> Floats:
+        columns = [
+            prior.quantile(column) for prior, column in zip(self.priors.values(), levels.T, strict=True)
+        ]
+        return self.points(np.transpose(columns))
+
+    def log_prior(self, points: Floats) -> Floats:
+        """The density in the cube, apart from a constant."""
+        stretch = np.log(np.cosh(self._first + self._length * points)).sum(axis=1)
+        columns = zip(self.priors.values(), self.values(points).T, strict=True)
+        return stretch + sum(prior.log_density(column) for prior, column in columns)
+
+    def _add(self, model: Model, spelled: str, prior: Distribution, observed: Collection[str]) -> None:
+        if prior.is_discrete:
+            raise InputError(f"the distribution of {spelled} is discrete", "a fit needs a continuous one")
+        name = canonical(spelled)
+        if name not in observed or name in model.inputs or base_name(name) in model.names:
+            self.inputs[spelled] = name = model.inputs.identify(spelled)
+            check_support(model.inputs.entry(name), spelled, prior.support)
+        if any(self.inputs.get(other, canonical(other)) == name for other in self.priors):
+            raise InputError(f"{name!r} is estimated twice", "keep one of them")
+        self.priors[spelled] = prior
+
+
+def _scale(prior: Distribution) -> tuple[float, float, float, float]:
+    """The bounds, and the origin and the unit of an inverse hyperbolic sine."""
+    least, decile, lower, median, upper, most = prior.quantile(
+        np.array([1e-9, 0.1, 0.25, 0.5, 0.75, 1 - 1e-9])
+    )
+    (low, high), spread = prior.support, upper - lower
+    low = low if math.isfinite(low) else min(least, median - _FAR * spread)
+    high = high if math.isfinite(high) else max(most, median + _FAR * spread)
+    return (low, high, median, spread) if low < 0 else (low, high, 0.0, max(low, _LINEAR_BELOW * decile))
