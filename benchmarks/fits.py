@@ -92,11 +92,13 @@ def by_scipy():
             others[:] = found.x
             return math.sqrt(max(found.fun - best.fun, 0)) - math.sqrt(DROP)
 
-        step, excess = sign * 0.05, cache(excess)
-        while excess(centre + step) < 0:
-            if abs(step := 2 * step) > 4:
+        inner, step, excess = centre, sign * 0.05, cache(excess)
+        excess(centre)
+        while excess(outer := inner + step) < 0:
+            inner, step = outer, 1.5 * step
+            if abs(step) > 2:
                 return np.nan
-        return np.exp(optimize.brentq(excess, centre, centre + step, xtol=1e-3)) * (0.8 if k == 5 else 1)
+        return np.exp(optimize.brentq(excess, inner, outer, xtol=1e-3)) * (0.8 if k == 5 else 1)
 
     return best, [[limit(k, sign) for sign in (-1, 1)] for k in range(6)]
 

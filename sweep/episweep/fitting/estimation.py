@@ -17,6 +17,7 @@ from episweep_system.arrays import Floats
 
 _ROUGH, _FINE = 1e-4, 1e-10  # in the log-likelihood: the tolerance of every start, and that of the best
 _MOST_RESTARTS = 4
+_PLAUSIBLE = 5.0  # below the highest log-likelihood: where the walkers may start
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ def estimate(problem: Problem, starts: int, draws: int, seed: int) -> Estimation
         else profile.limits
         for name, profile, slope in zip(names, profiles, slopes, strict=True)
     }
-    points = sample(problem, optima, draws, seed) if draws else None
+    plausible = [p.points[p.log_likelihoods > optima.values[0] - _PLAUSIBLE] for p in profiles]
+    plausible.append(optima.points[optima.values > optima.values[0] - _PLAUSIBLE])
+    points = sample(problem, np.concatenate(plausible), draws, seed) if draws else None
     pooled = None if points is None else points.reshape(-1, size)
     drawn = (
         {}

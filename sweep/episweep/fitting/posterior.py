@@ -1,22 +1,22 @@
 """Draws from the posterior with emcee (Foreman-Mackey and others 2013). Each chain is its own ensemble."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import emcee
 import numpy as np
 from scipy import special, stats
 
-from episweep.fitting.optimiser import Optima
 from episweep.fitting.problem import Problem
+from episweep.fitting.proposal import Mixture
 from episweep_system.arrays import Floats
 
 CHAINS = 4
 
-_FEWEST_WALKERS, _WALKERS_PER_UNKNOWN = 64, 8
-_ROUND, _FEWEST_ROUNDS, _MOST_ROUNDS = 25, 3, 40  # The warm-up goes in rounds of this many steps.
-_PLAUSIBLE = 6.0  # below the highest log-likelihood: the optima at which walkers start
-_TAILS = 5  # the degrees of freedom of the proposal that is fitted to the walkers
+_FEWEST_WALKERS, _WALKERS_PER_UNKNOWN = 128, 8
+_ROUND, _MOST_ROUNDS = 25, 40  # The warm-up goes in rounds of this many steps.
+_LEARNT = 2.0  # the rounds times the fraction of moves that are accepted
+_MOST_FITTED = 3000  # points, for the proposal
 _SPACING = 1.5  # autocorrelation times between the draws that are kept
 _SHORTEST, _MOST_SPACING = 20, 200  # autocorrelation times in a run; and steps between draws
 
@@ -26,42 +26,42 @@ class Diagnostics(NamedTuple):
     effective_size: float
 
 
-def sample(problem: Problem, optima: Optima, draws: int, seed: int) -> Floats:
-    """At least `draws` points in all, as [chain, draw, unknown]."""
+def sample(problem: Problem, plausible: Floats, draws: int, seed: int) -> Floats:
+    """At least `draws` points in all, as [chain, draw, unknown]. The walkers start near `plausible`
+    points."""
     seeds, each = np.random.SeedSequence(seed).spawn(CHAINS), math.ceil(draws / CHAINS)
-    return np.array([_Ensemble(problem, optima, np.random.default_rng(own)).draw(each) for own in seeds])
+    return np.array([_Ensemble(problem, plausible, np.random.default_rng(own)).draw(each) for own in seeds])
 
 
 class _Ensemble:
-    """Half of its moves are differential evolution. The others are draws from a t distribution that was
-    fitted to the walkers in the warm-up, which mix far more quickly wherever the posterior is near normal."""
+    """Most of its moves are draws from a mixture that was fitted to the walkers in the warm-up. The others
+    are differential evolution, which needs no such fit."""
 
-    def __init__(self, problem: Problem, optima: Optima, random: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, plausible: Floats, random: np.random.Generator) -> None:
         self._problem, self._random, self._size = problem, random, len(problem.unknowns)
-        self._walkers = self._first_walkers(optima, max(_FEWEST_WALKERS, _WALKERS_PER_UNKNOWN * self._size))
-        self._recent, before = self._walkers, -np.inf
-        for k in range(_MOST_ROUNDS):
+        self._walkers = self._first_walkers(
+            plausible, max(_FEWEST_WALKERS, _WALKERS_PER_UNKNOWN * self._size)
+        )
+        self._proposal, history, before = Mixture(self._walkers, random), [], -np.inf
+        for k in range(1, _MOST_ROUNDS):
             chain, densities = self._run(_ROUND)
-            self._recent, level = (
-                chain[_ROUND // 2 :].reshape(-1, self._size),
-                np.median(densities[_ROUND // 2 :]),
+            history.append(chain[_ROUND // 4 :].reshape(-1, self._size))
+            self._proposal = Mixture(
+                random.permutation(np.concatenate(history[k // 3 :]))[:_MOST_FITTED], random
             )
             # A walker that is stuck far below the others would take very long to join them.
+            level = np.median(densities[_ROUND // 2 :])
             is_stuck = densities[-1] < level - self._size - 15
-            self._walkers[is_stuck] = random.choice(
-                self._recent[densities[_ROUND // 2 :].ravel() >= level], is_stuck.sum()
-            )
-            if (
-                k + 1 >= _FEWEST_ROUNDS
-                and abs(level - before) < 0.25 * math.sqrt(self._size)
-                and not is_stuck.any()
-            ):
+            self._walkers[is_stuck] = random.choice(chain[densities >= level], is_stuck.sum())
+            has_settled = abs(level - before) < 0.25 * math.sqrt(self._size) and not is_stuck.any()
+            # The less the walkers move, the longer the proposal has to learn.
+            if has_settled and k * np.diff(chain, axis=0).any(axis=2).mean() > _LEARNT:
                 break
             before = level
 
     def draw(self, count: int) -> Floats:
         """A walker's draws stay together, so that any correlation between them shows in the chain."""
-        each, chain = math.ceil(count / len(self._walkers)), self._run(4 * _ROUND)[0]
+        each, chain = math.ceil(count / len(self._walkers)), self._run(2 * _ROUND)[0]
         while True:
             with np.errstate(invalid="ignore"):
                 times = emcee.autocorr.integrated_time(chain, tol=0)
@@ -82,9 +82,9 @@ class _Ensemble:
             )
         return np.where(np.isfinite(found), found, -np.inf)
 
-    def _first_walkers(self, optima: Optima, count: int) -> Floats:
-        """From the normal approximations at the good optima."""
-        centres = self._random.choice(optima.points[optima.values > optima.values[0] - _PLAUSIBLE], count)
+    def _first_walkers(self, plausible: Floats, count: int) -> Floats:
+        """From the normal approximations at these points."""
+        centres = self._random.choice(plausible, count)
         information = self._problem.derivatives(centres)[..., :-1]
         sizes, directions = np.linalg.eigh(information)
         offsets = (
@@ -99,31 +99,12 @@ class _Ensemble:
 
     def _run(self, steps: int) -> tuple[Floats, Floats]:
         """The walkers and their log densities after each step."""
-        jumps = emcee.moves.DEMove(gamma0=1.0)  # from one mode to another
-        moves = [(emcee.moves.MHMove(self._proposal()), 0.5), (emcee.moves.DEMove(), 0.45), (jumps, 0.05)]
+        moves = [(emcee.moves.MHMove(self._proposal), 0.8), (emcee.moves.DEMove(), 0.2)]
         sampler = emcee.EnsembleSampler(*self._walkers.shape, self._log_density, moves=moves, vectorize=True)
         seeded = np.random.RandomState(self._random.integers(2**32)).get_state()
         state = emcee.State(self._walkers, random_state=seeded)
         self._walkers = sampler.run_mcmc(state, steps, skip_initial_state_check=True).coords
         return sampler.get_chain(), sampler.get_log_prob()
-
-    def _proposal(self) -> Any:
-        centre, (sizes, directions) = (
-            self._recent.mean(axis=0),
-            np.linalg.eigh(np.atleast_2d(np.cov(self._recent.T))),
-        )
-        spreads = np.sqrt(sizes.clip(1e-30))
-
-        def log_density(points: Floats) -> Floats:
-            distances = np.square((points - centre) @ directions / spreads).sum(axis=1)
-            return -(_TAILS + self._size) / 2 * np.log1p(distances / _TAILS)
-
-        def propose(walkers: Floats, random: Any) -> tuple[Floats, Floats]:
-            stretch = np.sqrt(_TAILS / random.chisquare(_TAILS, (len(walkers), 1)))
-            points = centre + (stretch * random.normal(size=walkers.shape) * spreads) @ directions.T
-            return points, log_density(walkers) - log_density(points)
-
-        return propose
 
 
 def diagnose(draws: Floats) -> Diagnostics:
