@@ -10,6 +10,7 @@ import xarray as xr
 
 import episweep as es
 from episweep.command import _parser
+from episweep.engine.results import stored_model
 from reference import ROOT
 
 # Each function's arguments. Later ones may follow those before the *, and join those after it.
@@ -17,11 +18,11 @@ PINNED = (ROOT / "tests/released/signatures.txt").read_text().splitlines()
 SIGNATURES = dict(line.split(":") for line in PINNED)
 NAMES = "InputError RunWarning __version__ plot"
 MODEL = """name title source time_unit equations states definitions parameters initial infected signed
-scenarios new_infections disease_free"""
+scenarios new_infections disease_free groups series events"""
 COMMANDS = [
     "run study.toml --out results --workers 2 --overwrite --no-report --dry-run --shard 1/2",
     "run study.toml --scheduler address",
-    "show svlit --scenario endemic --latex --along beta=0:1 --figures figures",
+    "show svlit --scenario endemic --latex --along beta=0:1 --figures figures --tables tables",
     "models",
     "new svlit",
 ]
@@ -59,6 +60,26 @@ def test_a_result_of_format_1_opens_whole():
         indices["I"]["ST"], xr.load_datatree(ROOT / "tests/released/format-1.indices.nc")["I"]["ST"]
     )
     assert es.plot.trajectories(result, "I").lines
+
+
+def test_a_stored_fit_opens_whole():
+    """Of `studies/boarding_school.toml`, with 400 draws."""
+    fit = xr.load_datatree(path := ROOT / "tests/released/format-1.fit.nc")
+    assert set(fit.children) == {"estimate", "profile", "fitted", "observed_data", "posterior"}
+    np.testing.assert_allclose(
+        fit["estimate"]["value"].sel(parameter=["beta", "gamma"]), [1.726641, 0.541046], rtol=1e-5
+    )
+    result = es.sweep(stored_model(fit.attrs), es.table(path), ["R0"])
+    np.testing.assert_allclose(result["R0"], fit["posterior"]["R0"].values.ravel())
+    assert all(draw(fit).has_data() for draw in (es.plot.fit, es.plot.profiles, es.plot.pairs))
+
+
+def test_a_result_with_groups_series_events_and_scenarios_can_be_run_again():
+    result = xr.load_dataset(ROOT / "tests/released/format-1.scenarios.nc")
+    design = es.scenarios({"none": {}, "half": {"p": 0.5}})
+    again = es.sweep(stored_model(result.attrs), design, ["X", "cull_count"], result["time"])
+    xr.testing.assert_allclose(again, result)
+    np.testing.assert_allclose(es.compare(result)["X_averted"].sel(scenario="half", time=2), [0.75, 1.75])
 
 
 @pytest.mark.parametrize(

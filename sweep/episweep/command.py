@@ -60,25 +60,33 @@ def _parser() -> argparse.ArgumentParser:
     parser.set_defaults(resumption="")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="run a study file", allow_abbrev=False)
+    run = commands.add_parser(
+        "run", help="run a study file, and write its results, figures and report", allow_abbrev=False
+    )
     run.add_argument(
-        "study", type=Path, metavar="STUDY", help="a TOML file that names a model and its sweeps"
+        "study", type=Path, metavar="STUDY", help="a TOML file that names a model, and its fits and sweeps"
     )
     run.add_argument(
         "--out", type=Path, metavar="DIR", help="where to write (default: results/<study's name>)"
     )
     where = run.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="threads (default: all that may be used)")
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="how many threads to use (default: one for each core)"
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
     run.add_argument("--shard", type=_shard, metavar="K/N", help="compute only share K of N, for a job array")
     run.add_argument(
         "--dry-run", action="store_true", help="only check the study, and estimate its size and time"
     )
-    run.add_argument("--overwrite", action="store_true", help="replace whatever results are there")
-    run.add_argument("--no-report", action="store_true", help="write no figures and no report.html")
+    run.add_argument(
+        "--overwrite", action="store_true", help="compute again, and replace the results that are there"
+    )
+    run.add_argument("--no-report", action="store_true", help="write no figures and no report")
     run.set_defaults(action=_run, resumption="\nFinished chunks are kept, and the same command carries on.")
 
-    show = commands.add_parser("show", help="analyse a model at its own values", allow_abbrev=False)
+    show = commands.add_parser(
+        "show", help="print a model's R0, equilibria and elasticities", allow_abbrev=False
+    )
     show.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
     show.add_argument("--scenario", metavar="NAME", help="take the values of this scenario")
     show.add_argument("--latex", action="store_true", help="write LaTeX for a paper")
@@ -90,12 +98,17 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=LOW:HIGH",
         help="also find the bifurcations along a parameter; give two for a regime map",
     )
-    show.add_argument("--figures", type=Path, metavar="DIR", help="also save figures there")
+    show.add_argument(
+        "--figures", type=Path, metavar="DIR", help="also save its flow diagram and other figures there"
+    )
+    show.add_argument(
+        "--tables", type=Path, metavar="DIR", help="also save its tables there, as CSV and LaTeX"
+    )
     show.set_defaults(action=_show)
 
     commands.add_parser("models", help="list the bundled models").set_defaults(action=_models)
 
-    new = commands.add_parser("new", help="print a first study of a model", allow_abbrev=False)
+    new = commands.add_parser("new", help="print a study file to start from", allow_abbrev=False)
     new.add_argument("model", metavar="MODEL", help="a bundled model's name, or a model file")
     new.set_defaults(action=_new)
     return parser
@@ -111,6 +124,7 @@ def _run(options: argparse.Namespace) -> None:
         for line in study.forecast(threads.count, options.shard):
             print(line, flush=True)
         return
+    study.fit(threads.count)
     with ExitStack() as stack:
         workers: Workers = threads
         if options.scheduler is not None:
@@ -151,7 +165,7 @@ def _show(options: argparse.Namespace) -> None:
 
     model = load_model(options.model, options.scenario)
     notation = Latex(model) if options.latex else Plain(model)
-    for paragraph in profile(model, notation, dict(options.along), options.figures):
+    for paragraph in profile(model, notation, dict(options.along), options.figures, options.tables):
         print(paragraph, end="\n\n", flush=True)
 
 

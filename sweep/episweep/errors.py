@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -94,6 +94,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"did you mean {nearest[0]!r}?"
     return f"choose from {listing(names)}" if names else "there are none"
+
+
+def joined(parts: Sequence[str], last: str = " and ") -> str:
+    """As in a sentence: a, b and c."""
+    return last.join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def listing(names: Iterable[str], most: int = 20) -> str:

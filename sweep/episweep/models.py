@@ -1,5 +1,6 @@
 """The `Model` that users hold, and how to load one. Bundled models take the same path as a user's."""
 
+import base64
 import os
 from functools import lru_cache
 from pathlib import Path
@@ -29,6 +30,18 @@ class Model(Specification):
         from episweep.reproduction.formula import r0_formula  # Numba takes half a second to import.
 
         return r0_formula(self)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        """Jupyter shows the flow diagram, and the equations below it."""
+        from episweep.report.diagram import MOST_UNASKED, as_png, count_boxes
+
+        if count_boxes(self) > MOST_UNASKED:
+            return {}
+        image = base64.b64encode(as_png(self, dpi=96)).decode()
+        return {
+            "text/markdown": f"![Flow diagram](data:image/png;base64,{image})\n\n{self._repr_latex_()}",
+            "image/png": image,
+        }
 
 
 def load_model(model: str | os.PathLike[str], scenario: str | None = None) -> Model:

@@ -1,20 +1,27 @@
 """Figures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
+from episweep.report.diagram import diagram
 from episweep.report.dynamics import bifurcation, phase_portrait, regime_map
-from episweep.report.figures import heatmap, histogram, response, trajectories
+from episweep.report.figures import heatmap, histogram, response, scenarios, trajectories
+from episweep.report.fits import fit, pairs, profiles
 from episweep.report.ranking import elasticities, indices, indices_along, morris, prcc
 
 __all__ = [
     "bifurcation",
+    "diagram",
     "elasticities",
+    "fit",
     "heatmap",
     "histogram",
     "indices",
     "indices_along",
     "morris",
+    "pairs",
     "phase_portrait",
     "prcc",
+    "profiles",
     "regime_map",
     "response",
+    "scenarios",
     "trajectories",
 ]

@@ -61,7 +61,7 @@ def test_the_report_is_whole_and_text_stays_text(tmp_path):
     assert "math" in page.tags
     assert not page.tags & {"script", "link", "iframe"}
     assert {address[:5] if address[0] != "#" else "#" for address in page.addresses} == {"#", "data:"}
-    for part in (TEXT, "5.06667", "17.5794", "is too small", "P(R0 > 1)", "episweep run", STUDY):
+    for part in (TEXT, "5.06667", "17.5794", "is too small", "is above 1 in", "episweep run", STUDY):
         assert part in page.text
     assert f"'{TEXT}" in pd.read_csv(tmp_path / "screen.indices.csv")["parameter"].tolist()
     with xr.open_datatree(tmp_path / "crossed.indices.nc") as indices:

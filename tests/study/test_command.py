@@ -133,7 +133,7 @@ def test_a_sweep_may_have_its_own_scenario_values_and_model(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("studies/*.toml")), ids=lambda path: path.stem)
 def test_each_papers_study_is_sound(path):
-    sweeps = read_study(path)[1].values()
+    sweeps = read_study(path).sweeps.values()
     assert {sweep.plan.timing.solver.method for sweep in sweeps if sweep.plan.timing} == {"rk4"}
     assert any(sweep.analysis for sweep in sweeps)
     assert not any(sweep.warnings for sweep in sweeps)
@@ -143,7 +143,7 @@ def test_each_papers_study_is_sound(path):
 def test_the_starter_study_of_each_model_is_sound(name, tmp_path, capsys):
     assert main(["new", name]) == 0
     (tmp_path / "study.toml").write_text(capsys.readouterr().out, "utf-8")
-    sweeps = read_study(tmp_path / "study.toml")[1]
+    sweeps = read_study(tmp_path / "study.toml").sweeps
     assert [sweep.analysis for sweep in sweeps.values()] == [None, None, "sobol"]
     assert [output.name for output in sweeps["indices"].plan.outputs] == ["R0", "I_endemic", "I_peak"]
 

@@ -60,7 +60,7 @@ class Scenarios(Axis):
         if model is None:
             return
         for label, values in given.items():
-            with under(SCENARIO, label):
+            with under(label):
                 self._scenarios[label] = Scenario(model, values)
         self.changes = tuple(
             name

@@ -36,6 +36,7 @@ _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 LABEL = {"comment": "a label from the table, and no input of the model"}
 GROUP = {"comment": "the labels of a group of the model"}
+OF_SCENARIO = "the value in each scenario"
 AS_CHARACTERS = {"dtype": "S1"}
 """How text is stored. netCDF-C can crash when a file with its own type of string is opened twice."""
 RUN_LABELS = labels("number of the run", "1")
@@ -172,9 +173,9 @@ def _coordinates(plan: Plan, columns: Arrays) -> dict[str, Any]:
     for axis in plan.design.axes:
         if axis in plan.design.along_run:
             coordinates[RUN] = (RUN, pd.RangeIndex(axis.size), RUN_LABELS)
-        coordinates |= {
-            name: (axis.dimension, columns[name], input_labels(plan.model, name)) for name in axis.names
-        }
+        remark = {"comment": OF_SCENARIO} if axis.changes else {}
+        for name in axis.names:
+            coordinates[name] = (axis.dimension, columns[name], input_labels(plan.model, name) | remark)
         for name, values in axis.labels.items():
             is_own = name == axis.dimension
             about = labels(name, "") if is_own else LABEL

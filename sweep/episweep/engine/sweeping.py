@@ -95,7 +95,7 @@ def sweep(
 
 
 def simulate(
-    model: Model, times: ArrayLike, outputs: Iterable[str] | None = None, **options: Any
+    model: Model, times: ArrayLike | None, outputs: Iterable[str] | None = None, **options: Any
 ) -> xr.Dataset:
     """One run at the model's own values: by default, every state and definition at `times`.
 

@@ -35,7 +35,7 @@ def curves(
         else:
             spread = sampled[k]
         # A covariate may be missing where the observation is.
-        is_known = np.isfinite(sum(spread)).all(axis=0)
+        is_known = np.atleast_1d(np.isfinite(sum(spread)).all(axis=0))
         spread = tuple(
             np.where(is_known, np.broadcast_to(x, (max(map(len, spread)), len(is_known))), 1.0)
             for x in spread

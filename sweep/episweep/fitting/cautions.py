@@ -1,7 +1,7 @@
 """Says in plain words where a fit cannot be trusted."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import sympy as sp
@@ -9,7 +9,7 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 
 from episweep.engine.outputs import Kind
-from episweep.errors import listing
+from episweep.errors import joined, listing
 from episweep.fitting.likelihoods import Binomial, LeastSquares
 from episweep.fitting.observations import Stream
 from episweep.fitting.optimiser import Optima
@@ -135,21 +135,21 @@ def of_estimates(
     names, values = problem.unknowns.names, problem.unknowns.values(best[None])[0]
     explained = {i for found in known.flat_sets() for i in found} | set(np.flatnonzero(known.is_inert))
     is_open = [bool(np.isnan(limits[name]).any()) for name in names]
-    for i in np.flatnonzero(known.is_inert):
+    for i in np.flatnonzero(known.is_inert).tolist():
         yield (
             f"The data say nothing about {names[i]}: the likelihood does not change with it. Its limits "
             "are NaN."
         )
     for found in known.flat_sets():
         yield (
-            f"The data cannot tell {_joined([names[i] for i in found])} apart: only a combination of them is "
+            f"The data cannot tell {joined([names[i] for i in found])} apart: only a combination of them is "
             "identifiable, so their values are arbitrary and their limits are NaN. Fix one of "
             "them, or add data."
         )
     for found in known.correlated_sets():
         if any(is_open[i] for i in found) and not explained & set(found):
             yield (
-                f"The data can hardly tell {_joined([names[i] for i in found])} apart, so the limits of each "
+                f"The data can hardly tell {joined([names[i] for i in found])} apart, so the limits of each "
                 "depend on the ranges of the others."
             )
     for i, (name, ends) in enumerate(limits.items()):
@@ -158,7 +158,7 @@ def of_estimates(
             bound = ("lower", "upper")[int(best[i])]
             yield (
                 f"The best value of {name} is on its {bound} bound, {values[i]:g}, so its "
-                f"{_joined(sides or [bound])} "
+                f"{joined(sides or [bound])} "
                 f"limit{' is' if len(sides) < 2 else 's are'} NaN. If values beyond it are "
                 "possible, widen its range."
             )
@@ -197,7 +197,7 @@ def of_residuals(problem: Problem, best: Floats) -> Iterator[str]:
             )
     if squares and max(squares.values()) > _FAR_APART**2 * min(squares.values()):
         yield (
-            f"Least squares gives {_joined(list(squares))} the same weight, but their residuals "
+            f"Least squares gives {joined(list(squares))} the same weight, but their residuals "
             "differ much in "
             "size. Give each its own spread, with normal(mean, sd=…)."
         )
@@ -206,17 +206,13 @@ def of_residuals(problem: Problem, best: Floats) -> Iterator[str]:
 def of_posterior(diagnostics: Mapping[str, Diagnostics]) -> Iterator[str]:
     if poor := {name: x.r_hat for name, x in diagnostics.items() if x.r_hat > _WORST_R_HAT}:
         yield (
-            f"The chains do not agree on {_joined(list(poor))}: R-hat is up to {max(poor.values()):.2f}, and "
+            f"The chains do not agree on {joined(list(poor))}: R-hat is up to {max(poor.values()):.2f}, and "
             f"should be below {_WORST_R_HAT}. Ask for more draws, or use narrower priors."
         )
     if poor := {
         name: x.effective_size for name, x in diagnostics.items() if not x.effective_size >= _LEAST_EFFECTIVE
     }:
         yield (
-            f"The effective sample size of {_joined(list(poor))} is below {_LEAST_EFFECTIVE}. Ask for "
+            f"The effective sample size of {joined(list(poor))} is below {_LEAST_EFFECTIVE}. Ask for "
             "more draws."
         )
-
-
-def _joined(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,10 +1,11 @@
 """Reads the data of a fit: one table, or several with their own times."""
 
+import operator
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -30,9 +31,9 @@ class Data:
     time_column: str
     times: Floats
 
-    def refuse(self, column: str, position: int, cause: str, remedy: str) -> InputError:
+    def refuse(self, column: str, position: SupportsIndex, cause: str, remedy: str) -> InputError:
         error = InputError(cause, remedy)
-        error.place = self.table.place(column, position)
+        error.place = self.table.place(column, operator.index(position))
         return error
 
 

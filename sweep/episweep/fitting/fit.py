@@ -1,6 +1,7 @@
 """`fit`: check, estimate, label, store."""
 
 import logging
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from episweep import checks
-from episweep.design.design import summarise
+from episweep.design.design import Design, summarise
+from episweep.design.tabled import table
 from episweep.engine.identity import as_json
 from episweep.engine.plan import check_model
 from episweep.engine.scheduling import read_threads
@@ -23,6 +25,7 @@ from episweep.files.netcdf import read_tree
 from episweep.fitting.data import FILE_OPTIONS, read_data
 from episweep.fitting.estimation import estimate as run_estimation
 from episweep.fitting.observations import read_streams
+from episweep.fitting.posterior import CHAINS
 from episweep.fitting.problem import Problem
 from episweep.fitting.results import build_tree
 from episweep.fitting.unknowns import Unknowns
@@ -31,7 +34,7 @@ from episweep.models import Model
 _log = logging.getLogger(__name__)
 
 # Derivatives by differences need a tight tolerance. A point that needs very many steps is a bad one anyway.
-_SOLVER = {"rtol": 1e-8, "max_steps": 100_000}
+_SOLVER: dict[str, Any] = {"rtol": 1e-8, "max_steps": 100_000}
 _MOST_STARTS, _MOST_DRAWS = 10_000, 10**7
 
 
@@ -128,6 +131,14 @@ class FitPlan:
             "search": as_json({"starts": self.starts, "draws": self.draws, "seed": self.seed}),
             "solver": as_json(problem.solver.describe()),
         }
+
+    def stand_in(self) -> Design:
+        """A design as large as that of the draws, to check a sweep with before they are known."""
+        unknowns, count = self.problem.unknowns, CHAINS * math.ceil(self.draws / CHAINS)
+        if not (count and unknowns.inputs):
+            raise InputError("the fit has no draws of the model's values", "give it some, as in draws = 1000")
+        values = dict(zip(unknowns.names, unknowns.values(self.problem.candidates[:1])[0], strict=True))
+        return table({name: np.full(count, values[name]) for name in unknowns.inputs})
 
     def compute(self, threads: int) -> xr.DataTree:
         self.problem.threads = threads

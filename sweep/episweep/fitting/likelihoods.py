@@ -134,7 +134,7 @@ class Normal(Likelihood):
         return [((y - mean) / sd**2, 1 / sd**2), (((y - mean) / sd) ** 2 - 1, np.full_like(sd, 2.0))]
 
     def simulate(self, random: np.random.Generator, *arguments: Floats) -> Floats:
-        return random.normal(*arguments)
+        return random.normal(arguments[0], arguments[1])
 
 
 class LeastSquares(Normal):

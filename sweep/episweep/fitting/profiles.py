@@ -136,7 +136,7 @@ def profile_all(problem: Problem, optima: Optima, has_r0: bool) -> list[Profile]
         first = _Point(sign * levels[k][origin], np.sqrt(2 * (top - value)), value, optima.points[origin])
         return _Side(k, sign, min(_ROOT_STEP * errors[k], longest), longest, [first], bool(errors[k] > 0))
 
-    sides = [side(k, sign, 0) for k in which for sign in (-1, 1)]
+    sides = [side(k, sign, 0) for k in range(len(which)) for sign in (-1, 1)]
     _follow(problem, sides, top)
     further = {}
     for i, own in enumerate(sides):
@@ -151,14 +151,14 @@ def profile_all(problem: Problem, optima: Optima, has_r0: bool) -> list[Profile]
 
 def _follow(problem: Problem, sides: list[_Side], top: float) -> None:
     while proposals := [(side, *proposal) for side in sides if (proposal := side.propose())]:
-        sides, guesses, widths = (list(column) for column in zip(*proposals, strict=True))  # type: ignore[assignment]
+        sides, guesses, widths = (list(column) for column in zip(*proposals, strict=True))
         which, signs = np.array([[side.quantity, side.sign] for side in sides]).T
         objective = _penalised(
             problem, which, signs * [side.aim for side in sides], _SLACK * np.array(widths)
         )
         # The guess may be a run that fails, or may have left the ridge. A point of the trail is sound.
         known = [(side.bracket() or side.trail[-1:])[0].point for side in sides]
-        starts, each = np.array([np.clip(guesses, 0, 1), known]), np.arange(len(sides))  # type: ignore[arg-type]
+        starts, each = np.array([np.clip(guesses, 0, 1), known]), np.arange(len(sides))
         better = objective.value(np.concatenate(starts), np.tile(each, 2)).reshape(2, -1).argmax(axis=0)
         points = maximise(objective, starts[better, each], _TOLERANCE).points
         values, positions = problem.log_likelihood(points), signs * quantities(problem, points, which)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import rcParams
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -26,6 +27,12 @@ def new_axes() -> Axes:
 
     with _pyplot:
         return pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+
+
+def is_whole_figure(ax: Axes) -> bool:
+    """Whether it is alone on a figure of our own size, which may then be resized."""
+    figure = ax.figure
+    return isinstance(figure, Figure) and figure.axes == [ax] and tuple(figure.get_size_inches()) == SIZE
 
 
 def fit_scale(ax: Axes, side: str, values: xr.DataArray, dimension: Hashable) -> None:

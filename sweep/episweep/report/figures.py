@@ -1,5 +1,6 @@
 """Draws the outputs of sweeps."""
 
+import json
 import textwrap
 from collections.abc import Sequence
 from itertools import cycle, product
@@ -11,8 +12,9 @@ from matplotlib.axes import Axes
 
 from episweep import checks
 from episweep.analysis.statistics import describe
-from episweep.design.design import RUN
-from episweep.engine.results import is_r0
+from episweep.design.design import RUN, SCENARIO
+from episweep.engine.outputs import Kind
+from episweep.engine.results import is_r0, stored_output
 from episweep.engine.slabs import Columns
 from episweep.errors import InputError
 from episweep.report.axes import (
@@ -34,6 +36,7 @@ from episweep.report.views import (
     dimensions_of,
     group_dimensions,
     held,
+    label_dimensions,
     plane,
     settings,
     several,
@@ -56,11 +59,12 @@ def trajectories(
     check_result(result)
     if isinstance(output, str):
         others = set(dimensions_of(result, output)) - {"time", *group_dimensions(result)}
-        groups = [] if others else group_dimensions(result[output])
+        groups = [name for name in label_dimensions(result[output]) if not others or name == SCENARIO]
         return response(result, output, along="time", by=by or next(iter(groups), None), ax=ax)
     timed = [str(name) for name in result.data_vars if "time" in result[name].dims]
     groups = group_dimensions(result)
     lines = [held(result, checks.choice(name, "trajectory", timed), ["time", *groups]) for name in output]
+    lines = [_without_empty_interval(result, line) for line in lines]
     if any(map(group_dimensions, lines)):
         shown = xr.Dataset({line.name: line for line in lines})
         return _lines_in_panels(shown, str(max(lines, key=lambda line: line.ndim).name), ax)
@@ -79,6 +83,7 @@ def _lines(lines: Sequence[xr.DataArray], ax: Axes | None) -> Axes:
     legend(ax)
     units = {line.attrs.get("units", "") for line in lines}
     unit = units.pop() if len(units) == 1 else ""
+    unit = axis_label(lines[0]) if len(lines) == 1 else unit
     return label(
         ax,
         axis_label(lines[0]["time"]),
@@ -87,7 +92,6 @@ def _lines(lines: Sequence[xr.DataArray], ax: Axes | None) -> Axes:
     )
 
 
-@with_panels
 def response(
     result: xr.Dataset, output: str, along: str | None = None, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -95,19 +99,38 @@ def response(
 
     Over a sample or a long table, it is the median in its bands, unless `by` names a dimension.
     Any further dimension is held: time at its end, and a grid's at the value nearest the model's own.
+    Scenarios are drawn together.
     """
+    dimensions = dimensions_of(result, output)
+    if (
+        SCENARIO in label_dimensions(result[output])
+        and set(dimensions) - {SCENARIO, RUN}
+        and along != SCENARIO
+    ):
+        by = by or SCENARIO
+    return _response(result, output, along, by, ax)
+
+
+@with_panels
+def _response(
+    result: xr.Dataset, output: str, along: str | None, by: str | None, ax: Axes | None = None
+) -> Axes:
     dimensions = dimensions_of(result, output)
     if not dimensions:
         raise InputError(f"{output} is a single number", "there is no curve to draw")
-    along = checks.choice(along or min(dimensions, key=RUN.__eq__), f"dimension of {output}", dimensions)
+    along = checks.choice(
+        along or min(dimensions, key=lambda name: (name == by, name == RUN)),
+        f"dimension of {output}",
+        dimensions,
+    )
     dimensions.remove(along)
-    has_bands = by is None and RUN in dimensions and result.sizes[RUN] > _MOST_LINES
+    has_bands = by in (None, SCENARIO) and RUN in dimensions and result.sizes[RUN] > _MOST_LINES
     if by is None:
         by = RUN if RUN in dimensions else next(iter(dimensions), None)
     else:
         checks.choice(by, f"dimension of {output}", dimensions)
-    values = held(result, output, keep=(along, by))
-    groups, ax = group_dimensions(values), ax or new_axes()
+    values = _without_empty_interval(result, held(result, output, keep=(along, by, RUN if has_bands else by)))
+    groups, ax = label_dimensions(values), ax or new_axes()
     if along in groups:  # They keep their own order.
         ax.set_xticks(at := several(values.sizes[along], 12), values[along].to_numpy()[at], parse_math=False)
         values = values.assign_coords({along: (along, range(values.sizes[along]), values[along].attrs)})
@@ -115,18 +138,21 @@ def response(
     marker = "o" if values.sizes[along] <= 12 else None
     if by is None:
         ax.plot(ticks, values.compute().sortby(along), color=BLUE, marker=marker)
+    elif has_bands and by == SCENARIO:
+        for own, colour in zip(values.transpose(by, ...), cycle(COLOURS), strict=False):
+            _bands(own, along, ax, colour, own[by].item())
+        legend(ax, "median, and\n90% of runs")
     elif has_bands:
-        _bands(values, along, ax)
+        failed = _bands(values, along, ax, BLUE)
+        legend(ax, f"without {failed:,}\nthat failed" if failed else None)
     else:
         order = np.arange(values.sizes[by]) if by in groups else values[by].to_numpy().argsort()
         lines = values.isel({by: order[several(len(order), _MOST_GROUPS if by in groups else _MOST_LINES)]})
-        for line, shade in zip(
-            lines.compute().sortby(along).transpose(by, along),
-            np.linspace(0, 0.85, lines.sizes[by]),
-            strict=True,
-        ):
-            name = tick_label(line[by].item())
-            ax.plot(line[along], line, color=colormaps["viridis"](shade), marker=marker, label=name)
+        colours = (
+            cycle(COLOURS) if by == SCENARIO else colormaps["viridis"](np.linspace(0, 0.85, lines.sizes[by]))
+        )
+        for line, colour in zip(lines.compute().sortby(along).transpose(by, along), colours, strict=False):
+            ax.plot(line[along], line, color=colour, marker=marker, label=tick_label(line[by].item()))
         legend(ax, short_name(by))
     if meanings := code_names(values):
         ax.set_yticks(list(meanings), list(meanings.values()))
@@ -180,16 +206,66 @@ def histogram(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
     return label(ax, axis_label(values), "% of runs", "; ".join(filter(None, remarks)))
 
 
-def _bands(values: xr.DataArray, along: str, ax: Axes) -> None:
+def scenarios(result: xr.Dataset, output: str, ax: Axes | None = None) -> Axes:
+    """The output in each scenario, or what each averts.
+
+    Over a sample: the median, with 50% and 95% of runs.
+    """
+    if SCENARIO not in dimensions_of(result, output):
+        raise InputError("there are no scenarios to draw", "sweep a design that is made with `scenarios`")
+    return _scenarios(result, output, SCENARIO, ax)
+
+
+@with_panels
+def _scenarios(result: xr.Dataset, output: str, along: str, ax: Axes | None = None) -> Axes:
+    values, ax = held(result, output, [along, RUN]).transpose(along, ...), ax or new_axes()
+    rows, levels = np.arange(len(values)), (0.025, 0.25, 0.5, 0.75, 0.975)
+    # A comparison lacks the baseline, and its scenarios keep their colours.
+    labels = next(
+        axis["values"] for axis in json.loads(result.attrs["design"]) if axis["kind"] == "scenarios"
+    )
+    palette = dict(zip(labels, cycle(COLOURS), strict=False))
+    colours = [palette.get(name, BLUE) for name in values[along].to_numpy()]
+    if RUN in values.dims:
+        table = np.transpose([column.quantiles for column in describe(Columns(values.variable), levels)])
+        for low, high, width in ((0, 4, 1.5), (1, 3, 7)):
+            ax.hlines(rows, table[low], table[high], colors=colours, lw=width)
+        ax.plot(table[2], rows, "o", color="white", mec="black")
+        ax.axvline(0, color="black", lw=0.8)
+    else:
+        ax.barh(rows, values, 0.6, color=colours)
+    ax.set_yticks(rows, values[along].to_numpy(), parse_math=False)
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    return label(ax, axis_label(values), "", settings(values))
+
+
+def _bands(values: xr.DataArray, along: str, ax: Axes, colour: str, name: str = "") -> int:
+    """Return how many runs have no value.
+
+    With a `name`, it is one of several, and has only its outer band.
+    """
     columns = list(describe(Columns(values.variable), _BANDS))
-    quantiles = [column.quantiles for column in columns]
-    failed = values.sizes[RUN] - min(column.count for column in columns)
     order = values[along].to_numpy().argsort()
-    x, levels = values[along].to_numpy()[order], np.transpose(quantiles)[:, order]
-    ax.plot(x, levels[2], color=BLUE, label="median")
-    for low, high, opacity, name in ((1, 3, 0.35, "50% of runs"), (0, 4, 0.15, "90% of runs")):
-        ax.fill_between(x, levels[low], levels[high], color=BLUE, alpha=opacity, lw=0, label=name)
-    legend(ax, f"without {failed:,}\nthat failed" if failed else None)
+    x, levels = (
+        values[along].to_numpy()[order],
+        np.transpose([column.quantiles for column in columns])[:, order],
+    )
+    ax.plot(x, levels[2], color=colour, label=name or "median")
+    if not name:
+        ax.fill_between(x, levels[1], levels[3], color=colour, alpha=0.35, lw=0, label="50% of runs")
+    ax.fill_between(
+        x, levels[0], levels[4], color=colour, alpha=0.15, lw=0, label=None if name else "90% of runs"
+    )
+    return values.sizes[RUN] - min(column.count for column in columns)
+
+
+def _without_empty_interval(result: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """At the start, `X_per_interval` is 0 only because its interval has no length."""
+    output = stored_output(result.attrs, values.name) if "time" in values.dims else None
+    if output is None or output.kind is not Kind.PER_INTERVAL:
+        return values
+    start = json.loads(result.attrs["solver"]).get("start", json.loads(result.attrs["times"])["first"])
+    return values.isel(time=slice(int(values["time"][0] == start), None))
 
 
 def _range(low: float, high: float) -> tuple[float, float]:

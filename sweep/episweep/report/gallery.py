@@ -1,28 +1,44 @@
-"""The figures that a study saves for each sweep."""
+"""The figures that a study saves, and their captions."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from episweep.design.design import RUN
+from episweep.analysis.sensitivity.methods import METHODS
+from episweep.design.design import RUN, SCENARIO
+from episweep.engine.results import is_r0
+from episweep.engine.slabs import slabs
 from episweep.engine.storage import replacing
-from episweep.report import dynamics, figures, ranking
+from episweep.errors import joined
+from episweep.report import dynamics, figures, fits, ranking
 from episweep.report.axes import SIZE
-from episweep.report.views import code_names, group_dimensions, model_of
+from episweep.report.views import (
+    code_names,
+    grid_dimensions,
+    group_dimensions,
+    label_dimensions,
+    model_of,
+    short_name,
+    subject,
+)
 
 Drawing = Callable[..., Axes]
 
 _FEWEST_FOR_A_MAP = 8  # values along each side
+_FAR_SMALLER = 50  # than the largest line: such a line would lie flat on the axis
 
 
-def save_figures(folder: Path, sweep: str, result: xr.Dataset, indices: xr.DataTree | None) -> list[Path]:
-    """Returns the PNG files."""
-    drawings = [*_of_outputs(result), *(_of_indices(result, indices) if indices is not None else ())]
-    return [save_figure(folder / f"{sweep}.{name}.png", draw) for name, draw in drawings]
+class Picture(NamedTuple):
+    name: str
+    draw: Drawing
+    caption: str
+    """Empty for a figure that is saved, but would add nothing to the report."""
 
 
 def save_figure(path: Path, draw: Drawing) -> Path:
@@ -38,55 +54,162 @@ def save_figure(path: Path, draw: Drawing) -> Path:
     return path
 
 
-def _of_outputs(result: xr.Dataset) -> Iterator[tuple[str, Drawing]]:
-    outputs, dimensions = list(map(str, result.drop_vars("status").data_vars)), result["status"].dims
-    if not dimensions:
-        for name in (name for name in outputs if group_dimensions(result[name])):
-            along = None if "time" in result[name].dims else group_dimensions(result[name])[0]
-            yield (
-                name,
-                partial(figures.response, result, name, along)
-                if along
-                else partial(figures.trajectories, result, name),
-            )
-        if timed := [name for name in outputs if result[name].dims == ("time",)]:
-            yield "trajectories", partial(figures.trajectories, result, timed)
-            # Beside a large population, the infected would lie flat on the axis.
-            infected = [name for name in timed if name in model_of(result).infected]
-            if (
-                infected
-                and min(result[name].max() for name in infected) < result[timed].to_dataarray().max() / 50
-            ):
-                yield "trajectories.infected", partial(figures.trajectories, result, infected)
+def of_fit(fit: xr.DataTree) -> Iterator[Picture]:
+    yield Picture(
+        "fitted",
+        partial(fits.fit, fit),
+        "The data and the best fit. The dark band is the 95% interval of the curve, and the light "
+        "one that of new data.",
+    )
+    yield Picture(
+        "profiles",
+        partial(fits.profiles, fit),
+        "The profile likelihoods. Each 95% interval is where the curve lies above the dashed line.",
+    )
+    if "posterior" in fit.children:
+        caption = (
+            "The posterior of each parameter, and of each pair. A slanted cloud shows two that are "
+            "correlated."
+        )
+        yield Picture("pairs", partial(fits.pairs, fit), caption)
+
+
+def of_outputs(result: xr.Dataset, has_indices: bool) -> Iterator[Picture]:
+    outputs = list(map(str, result.drop_vars("status").data_vars))
+    if not result["status"].dims:
+        yield from _of_one_run(result, outputs)
         return
     for name in outputs:
-        is_code = bool(code_names(result[name]))
-        if "time" in result[name].dims:
-            yield name, partial(figures.trajectories, result, name)
-        elif RUN in dimensions:
-            if not is_code:
-                yield (
-                    name,
-                    partial(figures.response if len(dimensions) > 1 else figures.histogram, result, name),
-                )
-        elif is_code and len(dimensions) > 1:
-            yield name, partial(dynamics.regime_map, result)
+        is_informative = _varies(result[name])
+        for picture in _of_output(result, name, has_indices):
+            yield picture if is_informative else picture._replace(caption="")
+
+
+def of_comparison(averted: xr.Dataset) -> Iterator[Picture]:
+    for name in (str(name) for name in averted.data_vars if str(name).endswith("_averted")):
+        if "time" not in averted[name].dims:
+            what = averted[name].attrs["long_name"].removesuffix(", averted")
+            caption = (
+                f"How much each scenario lowers the {what}, compared with “{averted.attrs['baseline']}”."
+            )
+            caption += " The bars hold 50% and 95% of the runs." if RUN in averted.dims else ""
+            yield Picture(
+                name, partial(figures.scenarios, averted, name), caption if _varies(averted[name]) else ""
+            )
+
+
+def of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[Picture]:
+    method = METHODS[indices.attrs["analysis"]]
+    for name, node in indices.children.items():
+        what = subject(result[name])
+        if along := [x for x in result[name].dims if x != RUN and x not in label_dimensions(result)]:
+            draw: Drawing = ranking.indices_along
+            caption = (
+                f"The {method.ranking} of each parameter for {what}, against "
+                f"{short_name(along[-1] if 'time' in along else along[0])}, with 95% intervals."
+            )
+        elif method.name == "morris":
+            draw = ranking.morris
+            caption = (
+                f"Morris's elementary effects on {what}. The further right a parameter is, the more it "
+                "matters."
+            )
         else:
-            yield name, partial(figures.response, result, name)
-            if len(dimensions) > 1 and min(result[name].shape[:2]) >= _FEWEST_FOR_A_MAP:
-                yield f"{name}.map", partial(figures.heatmap, result, name)
-
-
-def _of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[tuple[str, Drawing]]:
-    for name in indices.children:
-        draw = ranking.morris if indices.attrs["analysis"] == "morris" else ranking.indices
-        yield (
+            draw = ranking.indices
+            caption = (
+                f"Which parameters matter for {what}: the {method.ranking}, with 95% intervals. A bar "
+                "within the grey band may be noise."
+            )
+        yield Picture(
             f"{name}.indices",
-            partial(
-                ranking.indices_along
-                if result[name].ndim > 1 + len(group_dimensions(result[name]))
-                else draw,
-                indices,
-                name,
-            ),
+            partial(draw, indices, name),
+            "" if node["constant"].all() else caption,
         )
+
+
+def _of_one_run(result: xr.Dataset, outputs: list[str]) -> Iterator[Picture]:
+    for name in (name for name in outputs if group_dimensions(result[name])):
+        group, what = group_dimensions(result[name])[0], _sentence(result[name])
+        if "time" in result[name].dims:
+            yield Picture(name, partial(figures.trajectories, result, name), f"{what} over time, by {group}.")
+        else:
+            yield Picture(name, partial(figures.response, result, name, group), f"{what}, by {group}.")
+    timed = [name for name in outputs if result[name].dims == ("time",)]
+    model, tops = model_of(result), {name: float(abs(result[name]).max()) for name in timed}
+    # Rt has no unit in common with the others.
+    lines = [name for name in timed if name in model.names or not name.startswith("Rt")] or timed
+    small = [name for name in lines if _FAR_SMALLER * tops[name] < max(tops[x] for x in lines)]
+    infected = [name for name in lines if name in model.infected]
+    parts = {"": lines, ".infected": infected if set(infected) & set(small) else []}
+    parts |= {
+        f".{name}": [name]
+        for name in timed
+        if name not in lines or (name in small and name not in model.states)
+    }
+    for ending, names in parts.items():
+        if names:
+            caption = f"{joined([subject(result[name]) for name in names])} over time" + (
+                ", on their own scale." if ending == ".infected" else "."
+            )
+            yield Picture(
+                f"trajectories{ending}",
+                partial(figures.trajectories, result, names),
+                f"The course of {caption}",
+            )
+
+
+def _of_output(result: xr.Dataset, name: str, has_indices: bool) -> Iterator[Picture]:
+    values, grid, what = result[name], list(map(short_name, grid_dimensions(result))), _sentence(result[name])
+    is_code, has_runs = bool(code_names(values)), RUN in values.dims
+    spread = " The lines are medians over the runs, and the bands show their spread." if has_runs else ""
+    each = " in each scenario" if SCENARIO in values.dims else ""
+    if "time" in values.dims:
+        each = each or (f", for several values of {grid[0]}" if grid and not has_runs else "")
+        yield Picture(name, partial(figures.trajectories, result, name), f"{what} over time{each}.{spread}")
+    elif is_code and (has_runs or not grid):
+        return
+    elif not grid and each:
+        caption = f"{what}{each}." + (" The bars hold 50% and 95% of the runs." if has_runs else "")
+        yield Picture(name, partial(figures.scenarios, result, name), caption)
+    elif not grid:
+        caption = (
+            "" if has_indices and not is_r0(result, name) else f"{what}: its distribution over the runs."
+        )
+        yield Picture(name, partial(figures.histogram, result, name), caption)
+    elif is_code and grid[1:]:
+        yield Picture(
+            name,
+            partial(dynamics.regime_map, result),
+            f"What happens in the long run, for each {grid[0]} and {grid[1]}.",
+        )
+    else:
+        has_map = (
+            not has_runs
+            and len(grid) > 1
+            and min(result.sizes[x] for x in grid_dimensions(result)[:2]) >= _FEWEST_FOR_A_MAP
+        )
+        each = each or (f", for several values of {grid[1]}" if grid[1:] and not has_runs else "")
+        yield Picture(
+            name,
+            partial(figures.response, result, name),
+            "" if has_map else f"{what} against {grid[0]}{each}.{spread}",
+        )
+        if has_map:
+            yield Picture(
+                f"{name}.map",
+                partial(figures.heatmap, result, name),
+                f"{what} for each {grid[0]} and {grid[1]}.",
+            )
+
+
+def _sentence(values: xr.DataArray) -> str:
+    """The output's name, to begin a caption with."""
+    text, name = subject(values), short_name(values.name)
+    return text if text.startswith(name) else text[0].upper() + text[1:]
+
+
+def _varies(values: xr.DataArray) -> bool:
+    pieces = (slab.to_numpy().ravel() for _, slab in slabs(values.variable))
+    ends = np.array([[np.fmin.reduce(piece), np.fmax.reduce(piece)] for piece in pieces])
+    low, high = np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])
+    return bool(high - low > 1e-9 * max(abs(low), abs(high)) or (values.size == 1 and high))

@@ -17,8 +17,14 @@ Rows = Sequence[Sequence[Any]]
 
 
 class Plain:
-    def __init__(self, model: Model) -> None:
-        self.model, self._moving = model, (*model.definitions, *model.states)
+    def __init__(self, model: Model, digits: int = 6) -> None:
+        self.model, self._moving, self._digits = model, (*model.definitions, *model.states), digits
+        self.kept: dict[str, Rows] = {}
+        """The tables that a paper may want, by name."""
+
+    def keep(self, name: str, rows: Rows) -> str:
+        self.kept[name] = rows
+        return self.table(rows)
 
     def heading(self, words: str) -> str:
         return f"{words}\n{'-' * len(words)}"
@@ -46,7 +52,7 @@ class Plain:
     def cell(self, value: Any) -> str:
         if isinstance(value, sp.Basic):
             return written(value, self._moving)
-        return value if isinstance(value, str) else _digits(value)
+        return value if isinstance(value, str) else _number(value, self._digits)
 
     def _aligned(self, rows: Rows) -> list[str]:
         cells = [list(map(self.cell, row)) for row in rows]
@@ -92,7 +98,7 @@ class Latex(Plain):
     def _math(self, value: Any) -> str:
         if isinstance(value, sp.Basic):
             return latex(value, self._moving)
-        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _digits(value))
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", _number(value, self._digits))
         return text.replace("undefined", r"\text{undefined}").replace("inf", r"\infty")
 
 
@@ -104,9 +110,9 @@ def _escaped(text: str) -> str:
     return _ESCAPES.get(text, f"${latex_name(text)}$" if is_symbol else text)
 
 
-def _digits(value: complex) -> str:
+def _number(value: complex, digits: int) -> str:
     if np.isnan(value):
         return "undefined"
-    return f"{value.real + 0:.6g}" + (
-        f" {'-' if value.imag < 0 else '+'} {abs(value.imag):.6g}i" if value.imag else ""
+    return f"{value.real + 0:.{digits}g}" + (
+        f" {'-' if value.imag < 0 else '+'} {abs(value.imag):.{digits}g}i" if value.imag else ""
     )

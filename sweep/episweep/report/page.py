@@ -1,43 +1,86 @@
 """A study's report: one HTML file that needs no other, and no network."""
 
 import base64
-import json
+import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 
-from episweep.engine.results import versions
 from episweep.engine.storage import replacing
-from episweep.errors import InputError
+from episweep.errors import InputError, joined
 from episweep.model.names import pretty
 from episweep.models import Model
+from episweep.report import statements
 from episweep.report.markup import Html
+from episweep.report.paper import write_tables
 from episweep.report.profile import analysis, initial_values, reproduction, statement
 from episweep.report.tables import Finding
 
 _MOST_STATES = 40  # Listing the equilibria of a larger model could take longer than the study.
 _MOST_FOR_R0 = 200
+_MOST_LEADING = 7  # sentences in the summary, unless there are more sections
 
 
 @dataclass
 class Section:
-    """What is said of one sweep."""
+    """What is said of one fit or sweep."""
 
     name: str
+    title: str
+    description: str
     model: Model
-    design: str
+    """After a fit, it has the best values."""
+    methods: str
+    is_fitted: bool = False
     warnings: list[str] = field(default_factory=list)
+    statements: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
+    """For the terminal."""
+    tables: list[Finding] = field(default_factory=list)
     rankings: list[Finding] = field(default_factory=list)
-    figures: list[Path] = field(default_factory=list)
+    figures: list[tuple[Path, str]] = field(default_factory=list)
+    """With their captions."""
 
 
-def write_report(path: Path, study: Path, text: str, command: str, sections: Sequence[Section]) -> None:
-    """`text` is that of the study, and `command` runs it again."""
-    files = {section.name: section.model.to_toml() for section in sections}
-    models = {files[section.name]: section.model for section in sections}
+class _Described(NamedTuple):
+    model: Model
+    file: str
+    users: str
+    """The sections that use it."""
+    paragraphs: list[str]
+    diagram: Path | None
+
+
+def write_report(
+    folder: Path,
+    study: Path,
+    title: str,
+    description: str,
+    text: str,
+    command: str,
+    sections: Sequence[Section],
+) -> None:
+    """`text` is that of the study, and `command` runs it again.
+
+    Each model's tables and diagram are saved too.
+    """
+    files = [section.model.to_toml() for section in sections]
+    # The first model is the one that the study uses most.
+    distinct = sorted(dict.fromkeys(files), key=files.count, reverse=True)
+    for stale in folder.glob("models/model[0-9]*.*.*"):
+        stale.unlink()
+    models, drawn = list[_Described](), set[str]()
+    for k, file in enumerate(distinct):
+        own = [section for section, other in zip(sections, files, strict=True) if other == file]
+        models.append(_describe(own, file, folder, f"model{k + 1}.", own[0].model.equations not in drawn))
+        drawn.add(own[0].model.equations)
+    main = next(section for section, file in zip(sections, files, strict=True) if file == distinct[0])
+    has_r0 = not main.is_fitted and len(main.model.states) <= _MOST_FOR_R0
+
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -47,22 +90,52 @@ def write_report(path: Path, study: Path, text: str, command: str, sections: Seq
     environment.filters |= {
         "pretty": pretty,
         "embedded": lambda file: base64.b64encode(file.read_bytes()).decode(),
+        "width": lambda file: struct.unpack(">I", file.read_bytes()[16:20])[0],
     }
     page = environment.get_template("report.html.jinja").render(
+        title=title or main.model.title or f"A study of {main.model.name}",
+        description=description,
+        opening=statements.of_model(main.model) if has_r0 else "",
+        leading=_leading(sections, files, distinct[0]),
         study=study,
         text=text,
         command=command,
         sections=sections,
-        numbers={name: list(models).index(file) + 1 for name, file in files.items()},
-        models=[(model, file, list(_paragraphs(model))) for file, model in models.items()],
-        versions=json.loads(versions()),
+        numbers=[distinct.index(file) + 1 for file in files],
+        models=models,
     )
-    with replacing(path) as scratch:
+    with replacing(folder / "report.html") as scratch:
         scratch.write_text(page, "utf-8")
 
 
-def _paragraphs(model: Model) -> Iterator[str]:
-    write = Html(model)
+def _leading(sections: Sequence[Section], files: Sequence[str], main: str) -> dict[int, list[str]]:
+    """The sentences for the summary, by section. A single run is left out, if there is more to say."""
+    chosen = [
+        i for i, x in enumerate(sections) if x.statements and not x.statements[0].startswith("In this run")
+    ]
+    chosen = chosen or [i for i, section in enumerate(sections) if section.statements]
+    counts = dict.fromkeys(chosen, 1)
+    for i in sorted(chosen * 3, key=lambda i: files[i] != main):
+        if sum(counts.values()) < _MOST_LEADING and counts[i] < len(sections[i].statements):
+            counts[i] += 1
+    return {i: sections[i].statements[:count] for i, count in counts.items()}
+
+
+def _describe(users: Sequence[Section], file: str, folder: Path, prefix: str, draws: bool) -> _Described:
+    from episweep.report.diagram import MOST_UNASKED, count_boxes, diagram  # matplotlib is slow to import
+    from episweep.report.gallery import save_figure
+
+    model, path = users[0].model, None
+    if draws and count_boxes(model) <= MOST_UNASKED:
+        path = save_figure(folder / "models" / f"{prefix}diagram.png", partial(diagram, model))
+    paragraphs = list(_paragraphs(model, write := Html(model)))
+    write_tables(folder / "models", prefix, write.kept, model)
+    return _Described(
+        model, file, joined([section.title or section.name for section in users]), paragraphs, path
+    )
+
+
+def _paragraphs(model: Model, write: Html) -> Iterator[str]:
     yield from statement(model, write)
     yield from initial_values(model, write)
     try:

@@ -1,7 +1,8 @@
-"""Draws a figure once for each group, in panels."""
+"""Draws a figure once for each group or scenario, in panels."""
 
 import inspect
 import math
+import textwrap
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -11,8 +12,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from episweep.report.axes import SIZE, label, new_axes
-from episweep.report.views import group_dimensions, several
+from episweep.report.axes import SIZE, is_whole_figure, label, new_axes
+from episweep.report.views import label_dimensions, several
 
 Drawing = TypeVar("Drawing", bound=Callable[..., Axes])
 
@@ -21,7 +22,7 @@ _PANEL = 3.3, 2.5  # inches
 
 
 def with_panels(draw: Drawing) -> Drawing:
-    """For a function of a result and an output. Each group that no argument names gets a panel.
+    """For a function of a result and an output. Each group or scenario that no argument names gets a panel.
 
     The panels take the place of the axes, and the first is returned.
     """
@@ -32,47 +33,55 @@ def with_panels(draw: Drawing) -> Drawing:
         (call := signature.bind(*given, **named)).apply_defaults()
         (key, data), (_, output), *options = call.arguments.items()
         is_known = isinstance(data, xr.Dataset | xr.DataTree) and isinstance(output, str) and output in data
-        groups = group_dimensions(data[output]) if is_known else []
+        groups = label_dimensions(data[output]) if is_known else []
         if not (groups := [group for group in groups if group not in (value for _, value in options)]):
             return draw(*given, **named)
         shape = [data[output].sizes[group] for group in groups]
         chosen = several(math.prod(shape), _MOST_PANELS)
-        panels = _divide(call.arguments["ax"] or new_axes(), len(chosen))
+        panels = divide(call.arguments["ax"] or new_axes(), len(chosen))
         for i, ax in zip(chosen, panels, strict=True):
             place = dict(zip(groups, np.unravel_index(i, shape), strict=True))
             draw(**call.arguments | {key: data.isel(place), "ax": ax})
-        _tidy(
-            panels, "" if len(chosen) == math.prod(shape) else f"{len(chosen)} of {math.prod(shape)} groups"
+        return tidy(
+            panels, "" if len(chosen) == math.prod(shape) else f"{len(chosen)} of {math.prod(shape)} panels"
         )
-        return panels[0]
 
     return cast(Drawing, drawing)
 
 
-def _divide(ax: Axes, count: int) -> list[Axes]:
-    columns = min(count, math.ceil(math.sqrt(count)) + (count == 3))
+def divide(ax: Axes, count: int, columns: int = 0, size: tuple[float, float] = _PANEL) -> list[Axes]:
+    """Panels in the place of the axes."""
+    if count == 1:
+        return [ax]
+    columns = columns or min(count, math.ceil(math.sqrt(count)) + (count == 3))
     rows, figure, place = math.ceil(count / columns), ax.figure, ax.get_subplotspec()
     assert place is not None
-    if isinstance(figure, Figure) and figure.axes == [ax] and tuple(figure.get_size_inches()) == SIZE:
-        figure.set_size_inches(max(SIZE[0], _PANEL[0] * columns + 1), _PANEL[1] * rows + 0.5)
+    if is_whole_figure(ax) and isinstance(figure, Figure):
+        figure.set_size_inches(max(SIZE[0], size[0] * columns + 1), max(size[1] * rows + 0.5, 3.5))
     grid = place.subgridspec(rows, columns)
     ax.remove()
     return [figure.add_subplot(grid[i]) for i in range(count)]
 
 
-def _tidy(panels: list[Axes], remark: str) -> None:
-    """What all the panels have in common is written once."""
+def tidy(panels: list[Axes], remark: str = "") -> Axes:
+    """Write what all the panels have in common only once. Return the first."""
+    if len(panels) == 1:
+        return panels[0]
     figure, parts = panels[0].figure, [ax.get_title("left").replace("\n", " ").split(", ") for ax in panels]
     shared = [part for part in parts[0] if all(part in others for others in parts)]
+    has_one_x = len({ax.get_xlabel() for ax in panels}) == 1
     for heading, text in (
-        (figure.suptitle, ", ".join(filter(None, [*shared, remark]))),
-        (figure.supxlabel, panels[0].get_xlabel()),
+        (figure.suptitle, textwrap.fill(", ".join(filter(None, [*shared, remark])), 80)),
+        (figure.supxlabel, panels[0].get_xlabel() if has_one_x else ""),
         (figure.supylabel, panels[0].get_ylabel()),
     ):
-        heading(text.replace("\n", " "), fontsize="medium", parse_math=False, usetex=False, wrap=True)
+        if text:
+            heading(text, fontsize="medium", parse_math=False, usetex=False, multialignment="center")
     legends = [legend for ax in panels if (legend := ax.get_legend())]
     entries = [[text.get_text() for text in legend.get_texts()] for legend in legends]
     for legend in legends[:-1] if all(own == entries[0] for own in entries) else ():
         legend.remove()
     for ax, own in zip(panels, parts, strict=True):
-        label(ax, "", "", ", ".join(part for part in own if part not in shared).removeprefix("at "))
+        title = ", ".join(part for part in own if part not in shared).removeprefix("at ")
+        label(ax, "" if has_one_x else ax.get_xlabel(), "", title)
+    return panels[0]

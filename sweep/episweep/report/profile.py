@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from episweep.model.groups import Shape, base_name, sizes
 from episweep.model.names import symbol
 from episweep.models import Model
 from episweep.report.notation import Plain
+from episweep.report.paper import write_tables
 from episweep.reproduction.basis import describe_r0
 from episweep.reproduction.contributions import contributions
 from episweep.reproduction.formula import matrices_without_infection
@@ -40,14 +42,21 @@ _MOST_SHOWN = 8  # states in a matrix, or eigenvalues in a table
 _MAP_POINTS = 201
 
 
-def profile(model: Model, write: Plain, ranges: Ranges, folder: Path | None) -> Iterator[str]:
+def profile(
+    model: Model, write: Plain, ranges: Ranges, folder: Path | None, tables: Path | None = None
+) -> Iterator[str]:
     """Yields paragraphs. A model with `infected` but no R0 gets all the others, and then its `InputError`."""
     spans = [read_span(model, name, bounds) for name, bounds in ranges.items()]
-    if folder is not None:
-        check_writable(folder / "phase_portrait.png")
+    for place in filter(None, (folder, tables)):
+        check_writable(place / "diagram.png")
     yield write.heading(model.title or model.name)
     yield from statement(model, write)
-    yield from analysis(model, write, spans, folder)
+    try:
+        yield from analysis(model, write, spans, folder)
+    finally:
+        if tables is not None:
+            list(initial_values(model, write))
+            write_tables(tables, "", write.kept, model)
 
 
 def statement(model: Model, write: Plain) -> Iterator[str]:
@@ -92,11 +101,13 @@ def _values(kind: str, inputs: Mapping[str, str], model: Model, write: Plain) ->
             columns[shape := model.shapes[own]][name] = values
         value = values[0] if len(set(values)) == 1 else f"by {' and '.join(group.name for group in shape)}"
         rows.append([symbol(name), value, entry.unit, entry.doc])
-    yield write.table([row[: 4 if any(row[2] or row[3] for row in rows[1:]) else 2] for row in rows])
+    stem = "parameters" if kind == "parameter" else "initial"
+    yield write.keep(stem, [row[: 4 if any(row[2] or row[3] for row in rows[1:]) else 2] for row in rows])
     for shape, table in columns.items():
         if len(shape) == 1:
-            yield write.table(
-                [[shape[0].name, *map(symbol, table)], *zip(shape[0].labels, *table.values(), strict=True)]
+            yield write.keep(
+                f"{stem}.{shape[0].name}",
+                [[shape[0].name, *map(symbol, table)], *zip(shape[0].labels, *table.values(), strict=True)],
             )
         for name, values in table.items() if len(shape) == 2 and max(sizes(shape)) <= _MOST_SHOWN else ():
             lines = zip(shape[0].labels, np.reshape(values, sizes(shape)), strict=True)
@@ -155,7 +166,10 @@ def reproduction(model: Model, write: Plain) -> Iterator[str]:
     f, v = (m.applyfunc(lambda e: in_integrals(e, values)) for m in matrices_without_infection(model, values))
     infected = [model.states[i] for i in epidemic_of(model).infected]
     yield write.words(describe_r0(model, [basis := Basis(findings.basis[0])]))
-    yield write.words(f"New infections F and transitions V, over {listing(infected, 100)}:")
+    yield write.words(
+        "The next-generation matrix is F times the inverse of V. F holds the new infections, and V "
+        f"the transitions, of {listing(infected, 100)}:"
+    )
     for name, matrix in (("F", f), ("V", v)):
         if matrix.rows <= _MOST_SHOWN:
             yield write.matrix(name, matrix)
@@ -208,6 +222,7 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
     if has_polynomial:
         for name, values in (("coefficient", found["characteristic"][:, 1:]), ("Hurwitz", found["hurwitz"])):
             rows += [[f"{name} {k + 1}", *column] for k, column in enumerate(values.to_numpy().T)]
+    write.kept["equilibria"] = rows[: len(model.states) + 2]
     yield write.table(rows)
     notes = [
         "These are all the non-negative equilibria."
@@ -218,7 +233,8 @@ def _equilibria(model: Model, write: Plain) -> Iterator[str]:
         notes.append(f"The {kind} state is one point of a continuum.".replace("  ", " "))
     if "population_growth" in found:
         notes.append(
-            "The population changes in size. Its fractions come to rest, and are shown at its initial size."
+            "The population changes in size. Its fractions reach a steady state, and are shown at "
+            "its initial size."
         )
     if "hurwitz" not in found:
         notes.append(
@@ -263,8 +279,9 @@ def _elasticities(found: xr.Dataset, write: Plain) -> Iterator[str]:
             for name in table
         ]
         yield write.heading("Elasticities")
-        yield write.table(
-            [["parameter", *heads], *([symbol(name), *row] for name, *row in table.itertuples())]
+        yield write.keep(
+            "elasticities",
+            [["parameter", *heads], *([symbol(name), *row] for name, *row in table.itertuples())],
         )
 
 
@@ -282,8 +299,11 @@ def _save_figures(
     folder: Path, model: Model, found: xr.Dataset, diagrams: list[xr.Dataset], spans: Sequence[Span]
 ) -> None:
     from episweep.report import dynamics, ranking  # matplotlib takes a second to import
+    from episweep.report.diagram import diagram as flow_diagram
     from episweep.report.gallery import save_figure
 
+    with suppress(InputError):  # It may be too large.
+        save_figure(folder / "diagram.png", partial(flow_diagram, model))
     is_steady = has_equilibria(model)
     if len(model.states) > 1 and is_steady:
         save_figure(folder / "phase_portrait.png", partial(dynamics.phase_portrait, model))

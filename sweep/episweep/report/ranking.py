@@ -15,8 +15,8 @@ from episweep.report.panels import with_panels
 from episweep.report.views import (
     axis_label,
     check_result,
-    group_dimensions,
     indices_of,
+    label_dimensions,
     outer_dimensions,
     settings,
     short_name,
@@ -109,7 +109,7 @@ def indices_along(
         along or ("time" if "time" in dimensions else dimensions[0]), "dimension", dimensions
     )
     node = indices_of(indices, output, keep=[along])
-    node = node if along in group_dimensions(node) else node.sortby(along)
+    node = node if along in label_dimensions(node) else node.sortby(along)
     method, ax = METHODS[node.attrs["method"]], ax or new_axes()
     # Where the output is constant, as at the start, there is nothing to share out.
     values, widths = (node[method.ranked[0] + end].where(~node["constant"]) for end in ("", "_conf"))

@@ -3,24 +3,30 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from episweep.analysis.sensitivity.methods import METHODS
 from episweep.analysis.statistics import describe
-from episweep.design.design import RUN
+from episweep.design.design import RUN, SCENARIO
 from episweep.engine.slabs import Columns, count_codes
+from episweep.report.paper import FORMULA
 from episweep.report.views import (
     by_element,
     code_names,
     group_dimensions,
     held,
     indices_of,
+    label_dimensions,
+    number,
+    quantiles,
     settings,
     several,
 )
 
 _MOST_ROWS = _MOST_ELEMENTS = 6
+_MOST_AVERTED = 24  # groups
 
 
 @dataclass(frozen=True)
@@ -55,11 +61,11 @@ def findings(result: xr.Dataset) -> Iterator[Finding]:
 
 
 def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
-    dimensions = result["status"].dims
+    dimensions = [name for name in result["status"].dims if name not in label_dimensions(result)]
     along = [RUN] if RUN in dimensions else dimensions[:1]
     parts: dict[str, xr.DataArray] = {}
     for name in outputs:
-        parts |= by_element(name, held(result, name, [*along, *group_dimensions(result)]), _MOST_ELEMENTS)
+        parts |= by_element(name, held(result, name, [*along, *label_dimensions(result)]), _MOST_ELEMENTS)
     shown, outputs = (
         xr.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()}),
         list(parts),
@@ -72,6 +78,7 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
     if RUN in dimensions:
         columns = {name: _spread(shown[name]) for name in outputs}
         table = pd.DataFrame(columns, ["min", "5%", "median", "95%", "max", "mean"], dtype=float)
+        table = table.T if SCENARIO in label_dimensions(result) else table
         return Finding(f"over the runs that have a value{where}", table.map("{:.5g}".format))
     table = shown.isel({along[0]: several(shown.sizes[along[0]], _MOST_ROWS)}).to_dataframe()
     table.index = table.index.map("{:.5g}".format)
@@ -108,7 +115,7 @@ def rankings(indices: xr.DataTree) -> list[Finding]:
 def _by_output(indices: xr.DataTree) -> dict[str, xr.Dataset]:
     nodes: dict[str, xr.Dataset] = {}
     for name, child in indices.children.items():
-        nodes |= by_element(name, indices_of(indices, name, keep=group_dimensions(child)), _MOST_ELEMENTS)
+        nodes |= by_element(name, indices_of(indices, name, keep=label_dimensions(child)), _MOST_ELEMENTS)
     return nodes
 
 
@@ -149,10 +156,86 @@ def indices_table(indices: xr.DataTree) -> pd.DataFrame:
         frame = node.to_dataset()[last[1:]].to_dataframe(dim_order=list(node[keys[0]].dims)).reset_index()
         frames.append(frame.rename(columns={"output": "output_value"}).assign(output=name))
     table = pd.concat(frames, ignore_index=True)
-    for name in {"parameter"}.union(*map(group_dimensions, indices.children.values())):
-        # A spreadsheet would run a name or a label that starts like a formula.
-        table[name] = table[name].str.replace(r"^(?=\s*[=+\-@]|[\t\r])", "'", regex=True)
+    for name in {"parameter"}.union(*map(label_dimensions, indices.children.values())):
+        table[name] = table[name].str.replace(FORMULA, "'", regex=True)
     return table[["output", *table.columns.drop(["output", *last]), *last]]
+
+
+def ranked_table(indices: xr.DataTree) -> pd.DataFrame:
+    """The indices that rank the parameters, with the half-widths of their intervals.
+
+    Time is held at its end.
+    """
+    method = METHODS[indices.attrs["analysis"]]
+    keys = [key + end for key in method.ranked for end in ("", "_conf")]
+    frames = [
+        node[keys]
+        .reset_coords(drop=True)
+        .to_dataframe()
+        .sort_values(keys[0], key=abs, ascending=False, kind="stable")
+        .reset_index()
+        .assign(output=name + _at(node))
+        for name, node in _by_output(indices).items()
+    ]
+    return pd.concat(frames)[["output", "parameter", *keys]]
+
+
+def averted_table(averted: xr.Dataset) -> pd.DataFrame:
+    """The median over the runs, with the 2.5% and 97.5% points.
+
+    Trajectories are left out, if there is more.
+    """
+    names = [str(name) for name in averted.data_vars if str(name).endswith("_averted")]
+    rows = []
+    for name in [name for name in names if "time" not in averted[name].dims] or names:
+        for label in averted[SCENARIO].to_numpy():
+            own, stem = averted.sel({SCENARIO: label}, drop=True), name.removesuffix("_averted")
+            amounts, percents = (
+                by_element(stem, held(own, x, [RUN, *group_dimensions(own)]), _MOST_AVERTED)
+                for x in (name, f"{name}_percent")
+            )
+            for element, amount in amounts.items():
+                points = (quantiles(values)[[1, 0, 2]] for values in (amount, percents[element]))
+                rows.append([element + _at(amount), label, *np.concatenate(list(points))])
+    columns = ["averted", "lower", "upper", "percent", "percent_lower", "percent_upper"]
+    table = pd.DataFrame(rows, columns=["output", SCENARIO, *columns])
+    return table if RUN in averted.dims else table[["output", SCENARIO, "averted", "percent"]]
+
+
+def averted(averted: xr.Dataset, table: pd.DataFrame) -> Finding:
+    shown = table.set_index(SCENARIO)[["output"]]
+    for key, prefix in (("averted", ""), ("percent", "percent_")):
+        shown[key] = list(map(number, table[key]))
+        if RUN in averted.dims:
+            shown[key] += [
+                f" ({number(a)} to {number(b)})"
+                for a, b in zip(table[f"{prefix}lower"], table[f"{prefix}upper"], strict=True)
+            ]
+    heading = f"averted, compared with {averted.attrs['baseline']}"
+    return Finding(heading + (": the median, and 95% of runs" if RUN in averted.dims else ""), shown)
+
+
+def estimates_table(fit: xr.DataTree) -> pd.DataFrame:
+    table = fit["estimate"].to_dataset().to_dataframe()
+    if "posterior" in fit.children:
+        points = [np.nanquantile(fit["posterior"][name], [0.5, 0.025, 0.975]) for name in table.index]
+        table[["posterior_median", "posterior_lower", "posterior_upper"]] = points
+    return table.reset_index()
+
+
+def estimates(fit: xr.DataTree) -> Finding:
+    table = estimates_table(fit).set_index("parameter")
+    shown = table[["value", "lower", "upper"]].map("{:.5g}".format).replace("nan", "none")
+    if "r_hat" in table:
+        shown["posterior median (95%)"] = [
+            "{:.4g} ({:.4g} to {:.4g})".format(*row) for row in table.iloc[:, -3:].to_numpy()
+        ]
+        shown["R-hat"], shown["effective draws"] = (
+            table["r_hat"].map("{:.3f}".format),
+            table["ess"].map("{:,.0f}".format),
+        )
+    fitness = f"log-likelihood {fit.attrs['log_likelihood']:.2f}, AIC {fit.attrs['aic']:.2f}"
+    return Finding(f"estimates, with 95% profile-likelihood limits ({fitness})", shown)
 
 
 def _at(values: xr.Dataset | xr.DataArray) -> str:

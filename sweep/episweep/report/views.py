@@ -9,13 +9,16 @@ import numpy as np
 import xarray as xr
 
 from episweep import checks
-from episweep.design.design import RUN
+from episweep.analysis.statistics import describe
+from episweep.design.design import RUN, SCENARIO
 from episweep.design.naming import input_names
-from episweep.engine.results import GROUP, LABEL, stored_model
+from episweep.engine.results import GROUP, LABEL, OF_SCENARIO, stored_model
+from episweep.engine.slabs import Columns
 from episweep.errors import InputError
 from episweep.model.groups import base_name, element_name
 from episweep.model.names import canonical, pretty
 from episweep.models import Model
+from episweep_system.arrays import Floats
 
 _MOST_PIXELS = 1024  # along each side of a map
 
@@ -32,9 +35,29 @@ def axis_label(variable: xr.DataArray, brief: bool = False) -> str:
     name, long_name = str(variable.name), variable.attrs.get("long_name", "")
     label = short_name(name)
     if long_name and long_name != name and not brief:
-        label = long_name if long_name.endswith(f"({name})") else f"{label}, {long_name}"
+        # The long name of an output such as I_peak already holds the name of its state.
+        is_whole = long_name.endswith((f"({name})", ", averted")) or (
+            "_" in label and name not in variable.coords
+        )
+        label = long_name if is_whole else f"{label}, {long_name}"
     units = variable.attrs.get("full_units") or variable.attrs.get("units", "1")
     return label if units == "1" else f"{label} [{units}]"
+
+
+def subject(variable: xr.DataArray) -> str:
+    """What it is, for a sentence: "ω (saturation constant)", or "endemic level of I"."""
+    name, long_name = short_name(variable.name), str(variable.attrs.get("long_name", variable.name))
+    if long_name in (variable.name, name):
+        return name
+    if variable.name not in variable.coords and "_" in str(variable.name):
+        return f"the {long_name}" if " of " in long_name else long_name
+    return long_name if long_name.endswith(f"({variable.name})") else f"{name} ({long_name})"
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """For a sentence: 0.00123, 12.3 or 1,230,000."""
+    rounded = float(f"{float(value):.{digits}g}")
+    return f"{rounded:,.0f}" if 10 ** (digits - 1) <= abs(rounded) < 1e10 else f"{rounded + 0:.{digits}g}"
 
 
 def code_names(variable: xr.DataArray) -> dict[int, str]:
@@ -59,9 +82,20 @@ def group_dimensions(data: xr.Dataset | xr.DataArray | xr.DataTree) -> list[str]
     return [str(name) for name in data.dims if GROUP.items() <= data[str(name)].attrs.items()]
 
 
+def label_dimensions(data: xr.Dataset | xr.DataArray | xr.DataTree) -> list[str]:
+    """The scenarios and the groups. Their coordinates are text."""
+    has_scenarios = SCENARIO in data.dims and data[SCENARIO].dtype.kind in "OU"
+    return ([SCENARIO] if has_scenarios else []) + group_dimensions(data)
+
+
+def grid_dimensions(result: xr.Dataset) -> list[str]:
+    others = {RUN, *label_dimensions(result)}
+    return [str(name) for name in result["status"].dims if name not in others]
+
+
 def by_element(name: str, data: Data, most: int) -> dict[str, Data]:
-    """An output, or its indices, for each group apart: as I[40+]. Of very many, some are picked evenly."""
-    groups = group_dimensions(data)
+    """An output, or its indices, for each group and scenario apart: as I[40+]. Of many, some are picked."""
+    groups = label_dimensions(data)
     shape = [data.sizes[group] for group in groups]
     parts = (
         (
@@ -91,6 +125,13 @@ def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataAr
     return result[output].isel(_positions(result, set(result[output].dims) - set(keep), result.attrs))
 
 
+def quantiles(values: xr.DataArray) -> Floats:
+    """The 2.5%, 50% and 97.5% points over the runs; or a single value, three times."""
+    if RUN not in values.dims:
+        return np.full(3, float(values))
+    return next(describe(Columns(values.variable), [0.025, 0.5, 0.975])).quantiles
+
+
 def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.DataArray:
     """The output as [y, x], which are by default its first two dimensions; no finer than a figure shows."""
     if len(dimensions := [name for name in dimensions_of(result, output) if name != RUN]) < 2:
@@ -102,7 +143,7 @@ def plane(result: xr.Dataset, output: str, x: str | None, y: str | None) -> xr.D
     thinned = values.thin({name: math.ceil(size / _MOST_PIXELS) for name, size in values.sizes.items()})
     return (
         thinned.compute()
-        .sortby([name for name in (x, y) if name not in group_dimensions(values)])
+        .sortby([name for name in (x, y) if name not in label_dimensions(values)])
         .transpose(y, x)
     )
 
@@ -127,7 +168,7 @@ def _positions(
 ) -> dict[Hashable, int]:
     positions: dict[Hashable, int] = {}
     for dimension in dimensions:
-        if dimension in (RUN, "time") or dimension in group_dimensions(data):
+        if dimension in (RUN, "time") or dimension in label_dimensions(data):
             positions[dimension] = -1 if dimension == "time" else 0
         else:
             model, name = stored_model(origin), str(dimension)
@@ -143,8 +184,9 @@ def tick_label(value: float | str) -> str:
 
 def settings(values: xr.DataArray | xr.Dataset) -> str:
     """The coordinates that have been fixed, as "β = 0.02"."""
+    fixed = {name: c for name, c in values.coords.items() if c.ndim == 0 and c.attrs != LABEL}
     return ", ".join(
         f"{short_name(name)} = {tick_label(c.item())}"
-        for name, c in values.coords.items()
-        if c.ndim == 0 and c.attrs != LABEL
+        for name, c in fixed.items()
+        if c.attrs.get("comment") != OF_SCENARIO
     )

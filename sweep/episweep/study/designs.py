@@ -17,8 +17,10 @@ from episweep.design.drawn import fast, lhs, morris, shapley
 from episweep.design.listed import grid
 from episweep.design.ranges import Ranges, read_ranges
 from episweep.design.saltelli import sobol
+from episweep.design.scenarios import scenarios
 from episweep.design.tabled import table
 from episweep.errors import InputError, under
+from episweep.model.files import with_paths
 from episweep.model.groups import base_name
 from episweep.model.names import canonical
 from episweep.models import Model
@@ -37,19 +39,39 @@ _MOST_POINTS = 10**8
 def design_keys(sweep: dict[str, Any]) -> tuple[list[str], list[str]]:
     """The keys that this sweep's design may have, and those that it must."""
     if "design" not in sweep:
-        known = ["design", "vary", "file", *_OWN_KEYS["sobol"]]
+        known = ["design", "vary", "file", "fit", *_OWN_KEYS["sobol"]]
         return known, ["design"] * any(key in sweep for key in known)
     with under("design"):
         kind = checks.choice(sweep["design"], "design", _OWN_KEYS)
-    known = ["design", "vary", *["grid", "file"] * (kind != "grid"), *_OWN_KEYS[kind]]
-    return known, ["vary"] * ("file" not in sweep) + ["n"] * (kind in _SAMPLERS)
+    known, required = ["design", "vary", *_OWN_KEYS[kind]], ["n"] if kind in _SAMPLERS else []
+    if kind != "grid":
+        known += ["grid", "file", "fit"] if kind == "table" else ["grid", "file"]
+    return known, required if sweep.keys() & {"file", "fit"} else ["vary", *required]
 
 
-def read_design(sweep: dict[str, Any], model: Model, folder: Path) -> Design:
-    """Files are relative to `folder`."""
+def read_design(sweep: dict[str, Any], model: Model, folder: Path, draws: Design | None) -> Design:
+    """Files are relative to `folder`. `draws` are those of the fit that the sweep names."""
+    if "scenarios" not in sweep:
+        return _runs(sweep, model, folder, draws)
+    with under("scenarios"):
+        given = sweep["scenarios"]
+        if isinstance(given, dict):
+            given = {label: with_paths(x, folder) if isinstance(x, dict) else x for label, x in given.items()}
+        design = scenarios(given).bound(model, ())
+    return design * _runs(sweep, model, folder, draws)
+
+
+def _runs(sweep: dict[str, Any], model: Model, folder: Path, draws: Design | None) -> Design:
     if (kind := sweep.get("design")) is None:
         return Design()
     crossed = _listed(sweep, "grid", grid) if "grid" in sweep else Design()
+    if draws is not None:
+        for key in sweep.keys() & {"vary", "file"}:
+            with under(key):
+                raise InputError(
+                    "the table is the fit's draws", "for values to cross it with, write grid.NAME = …"
+                )
+        return crossed * draws
     options = {key: sweep[key] for key in _OWN_KEYS[kind] if key in sweep}
     key, path = "file" if "file" in sweep else "vary", None
     if kind != "grid" and (key == "file" or isinstance(sweep[key], str)):
@@ -125,15 +147,13 @@ def _distributions(
                 elif isinstance(written, dict) and written.keys() == {"within"}:
                     found |= within(model, name, percent=_percent(written["within"]))
                 else:
-                    found[name] = _distribution(written, name, model)
+                    found[name] = read_distribution(written, name, model)
     return found
 
 
-def _distribution(written: Any, name: str, model: Model) -> Distribution:
+def read_distribution(written: Any, name: str, model: Model) -> Distribution:
     if not (isinstance(written, dict) and len(kinds := written.keys() - {"truncated"}) == 1):
-        raise InputError(
-            f"vary.{name} needs one distribution", f"write vary.{name} = {{ uniform = [low, high] }}"
-        )
+        raise InputError(f"{name} needs one distribution", "write { uniform = [low, high] }")
     kind = checks.choice(kinds.pop(), "distribution", [*DISTRIBUTIONS, "within"])
     if kind == "within":
         whole, *others = within(model, name, percent=_percent(written[kind])).values()

@@ -1,27 +1,47 @@
-"""Reads a study file into checked sweeps."""
+"""Reads a study file into checked fits and sweeps."""
 
 import inspect
+import json
 import re
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
 
 from episweep import checks
 from episweep.analysis.sensitivity.methods import METHODS, choose_method
+from episweep.design.design import SCENARIO, Design
+from episweep.design.naming import input_names
+from episweep.design.tabled import table
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan, plan_sweep
 from episweep.engine.solver import read_solver
 from episweep.errors import InputError, noting, under
 from episweep.files.documents import read_document
 from episweep.model.files import find_model, with_paths
+from episweep.model.groups import base_name
 from episweep.model.names import canonical
 from episweep.models import Model, load_model
-from episweep.study.designs import design_keys, read_design, read_points
+from episweep.study.designs import design_keys, read_design, read_distribution, read_points
+
+if TYPE_CHECKING:
+    from episweep.fitting.fit import FitPlan
 
 _MODEL_KEYS = ("model", "scenario", "set")
+_TEXT_KEYS = ("title", "description")
 _SOLVER_KEYS = tuple(inspect.signature(read_solver).parameters)
-_SWEEP_KEYS = ("outputs", "times", "analysis", "drop_failed")
+_SWEEP_KEYS = ("outputs", "times", "analysis", "drop_failed", "scenarios", "baseline")
+_FIT_KEYS = ("data", "observe", "estimate", "time", "draws", "seed", "starts", "sheet", "decimal", "encoding")
+
+
+@dataclass(frozen=True)
+class Fit:
+    plan: "FitPlan"
+    warnings: tuple[str, ...]
+    title: str
+    description: str
 
 
 @dataclass(frozen=True)
@@ -30,35 +50,77 @@ class Sweep:
     analysis: str | None
     """The method for its indices, if it has any."""
     drop_failed: bool
+    baseline: str | None
+    """The scenario that the others are compared with, if there are several."""
     warnings: tuple[str, ...]
+    title: str
+    description: str
+    fit: str | None
+    """The fit whose draws are its design.
+
+    Until they are known, the plan has values that stand in for them.
+    """
+    planned: Callable[[Design], Plan]
+    shown_model: Model | None = None
+
+    def with_draws(self, fit: xr.DataTree) -> "Sweep":
+        with noting():  # They were noted when the study was read.
+            return replace(self, plan=self.planned(table(fit)), shown_model=at_best(self.plan.model, fit))
 
 
-def read_study(path: Path) -> tuple[str, dict[str, Sweep]]:
-    """The file's text, and each sweep by its name."""
+@dataclass(frozen=True)
+class Study:
+    text: str
+    title: str
+    description: str
+    fits: dict[str, Fit]
+    sweeps: dict[str, Sweep]
+
+
+def at_best(model: Model, fit: xr.DataTree) -> Model:
+    """With the values that fit best."""
+    values = fit["estimate"]["value"].to_series()
+    names = [
+        name for name in json.loads(fit.attrs["priors"]) if base_name(canonical(name)) in input_names(model)
+    ]
+    return model.with_values(**{name: values[name] for name in names})
+
+
+def read_study(path: Path) -> Study:
     document = read_document(path)
-    study = document.content
+    study, folder = document.content, path.parent
     with document.placing():
         if "equations" in study:
             raise InputError("this is a model, not a study", f'write a study with model = "{path.name}"')
-        checks.keys(study, "the study", (*_MODEL_KEYS, *_SOLVER_KEYS, "sweeps"))
+        checks.keys(study, "the study", (*_MODEL_KEYS, *_TEXT_KEYS, *_SOLVER_KEYS, "fits", "sweeps"))
         options = {key: study[key] for key in _SOLVER_KEYS if key in study}
         read_solver(**options)
-        shared = _Subject().refined(study, path.parent) if study.keys() & _MODEL_KEYS else _Subject()
-        sweeps: dict[str, Sweep] = {}
+        shared = _Subject().refined(study, folder) if study.keys() & _MODEL_KEYS else _Subject()
+        fits, sweeps, subjects = dict[str, Fit](), dict[str, Sweep](), dict[str, _Subject]()
+        with under("fits"):
+            for name, fit in checks.mapping(study.get("fits", {}), "fits").items():
+                with under(name):
+                    _check_file_name(name, fits)
+                    subjects[name] = shared.refined(keys := checks.mapping(fit, f"[fits.{name}]"), folder)
+                    fits[name] = _fit(subjects[name].model, options | keys, f"[fits.{name}]", folder)
         with under("sweeps"):
             for name, sweep in checks.mapping(study.get("sweeps", {}), "sweeps").items():
                 with under(name):
                     _check_file_name(name, sweeps)
-                    keys = checks.mapping(sweep, f"[sweeps.{name}]")
-                    sweeps[name] = _sweep(
-                        shared.refined(keys, path.parent).model,
-                        options | keys,
-                        f"[sweeps.{name}]",
-                        path.parent,
-                    )
-            if not sweeps:
+                    keys, subject, draws = checks.mapping(sweep, f"[sweeps.{name}]"), shared, None
+                    if "fit" in keys:
+                        with under("fit"):
+                            subject = subjects[checks.choice(keys["fit"], "fit", fits)]
+                            draws = fits[keys["fit"]].plan.stand_in()
+                    model = subject.refined(keys, folder).model
+                    sweeps[name] = _sweep(model, options | keys, f"[sweeps.{name}]", folder, draws)
+                    if name.casefold() in map(str.casefold, fits):
+                        raise InputError(
+                            f"a fit is named {name!r} too", "their files would be the same, so rename one"
+                        )
+            if not (sweeps or fits):
                 raise InputError("the study has no sweeps", "add a table such as [sweeps.first]")
-    return document.text, sweeps
+        return Study(document.text, *_texts(study), fits, sweeps)
 
 
 @dataclass(frozen=True)
@@ -99,18 +161,44 @@ class _Subject:
 
 def _check_file_name(name: str, earlier: Collection[str]) -> None:
     if not re.fullmatch(r"\w[\w -]{0,99}", name):
-        raise InputError(
-            f"the sweep's name {name!r} cannot name its files", "use letters, digits, '_' and '-'"
-        )
+        raise InputError(f"{name!r} cannot name its files", "use letters, digits, '_' and '-'")
     if name.casefold() in map(str.casefold, earlier):
         raise InputError(
             f"another sweep differs from {name!r} only in case", "some disks would merge their files"
         )
 
 
-def _sweep(model: Model, sweep: dict[str, Any], what: str, folder: Path) -> Sweep:
+def _texts(keys: dict[str, Any]) -> tuple[str, str]:
+    """The title and the description."""
+    texts = []
+    for key in _TEXT_KEYS:
+        with under(key):
+            texts.append(checks.text(keys.get(key, ""), key).strip())
+    return texts[0], texts[1]
+
+
+def _fit(model: Model, fit: dict[str, Any], what: str, folder: Path) -> Fit:
+    from episweep.fitting.fit import plan_fit  # A study without fits need not wait for its libraries.
+
+    checks.keys(fit, what, (*_FIT_KEYS, *_TEXT_KEYS, *_MODEL_KEYS, *_SOLVER_KEYS), _FIT_KEYS[:3])
+    arguments = {key: value for key, value in fit.items() if key not in (*_TEXT_KEYS, *_MODEL_KEYS)}
+    with under("data"):
+        sources = fit["data"] if isinstance(fit["data"], list) else [fit["data"]]
+        arguments["data"] = [folder / Path(x).expanduser() if isinstance(x, str) else x for x in sources]
+    with under("estimate"):
+        arguments["estimate"] = priors = checks.mapping(fit["estimate"], "estimate")
+        for name, written in priors.items():
+            with under(name):
+                priors[name] = read_distribution(written, name, model)
+    with noting() as warnings:
+        return Fit(plan_fit(model, **arguments), tuple(dict.fromkeys(warnings)), *_texts(fit))
+
+
+def _sweep(model: Model, sweep: dict[str, Any], what: str, folder: Path, draws: Design | None) -> Sweep:
     known, required = design_keys(sweep)
-    checks.keys(sweep, what, (*known, *_SWEEP_KEYS, *_MODEL_KEYS, *_SOLVER_KEYS), [*required, "outputs"])
+    checks.keys(
+        sweep, what, (*known, *_SWEEP_KEYS, *_TEXT_KEYS, *_MODEL_KEYS, *_SOLVER_KEYS), [*required, "outputs"]
+    )
     with under("times"):
         times = read_points(sweep["times"], "times", start=0) if "times" in sweep else None
     with under("method"):
@@ -119,21 +207,29 @@ def _sweep(model: Model, sweep: dict[str, Any], what: str, folder: Path) -> Swee
                 "`method` is that of integration", f'for indices, write analysis = "{sweep["method"]}"'
             )
     solver = read_solver(**{key: sweep[key] for key in _SOLVER_KEYS if key in sweep})
-    with noting() as warnings:
-        design = read_design(sweep, model, folder)
+
+    def planned(draws: Design | None) -> Plan:
+        design = read_design(sweep, model, folder, draws)
         try:
-            plan = plan_sweep(model, design, sweep["outputs"], times, solver)
+            return plan_sweep(model, design, sweep["outputs"], times, solver)
         except InputError as error:
             if error.key[:1] == ("vary",) and error.key[1:2] and error.key[1] in sweep.get("grid", ()):
                 error.key = ("grid", *error.key[1:])
             raise
 
+    with noting() as warnings:
+        plan = planned(draws)
     analysis, kind = None, sweep.get("design")
     has_numbers = len(plan.of_kind(Kind.REGIME)) < len(plan.outputs)
     if "analysis" in sweep or (kind not in (None, "grid", "table") and has_numbers):
         with under("analysis"):
             analysis = choose_method(kind, sweep.get("analysis")).name
+    with under("baseline"):
+        labels = [label for axis in plan.design.axes if axis.changes for label in axis.labels[SCENARIO]]
+        baseline = checks.choice(sweep["baseline"], "scenario", labels) if "baseline" in sweep else None
+        baseline = (baseline or labels[0]) if labels[1:] and has_numbers else None
     with under("drop_failed"):
-        return Sweep(
-            plan, analysis, checks.flag(sweep.get("drop_failed", False), "drop_failed"), tuple(warnings)
-        )
+        drop_failed = checks.flag(sweep.get("drop_failed", False), "drop_failed")
+    return Sweep(
+        plan, analysis, drop_failed, baseline, tuple(warnings), *_texts(sweep), sweep.get("fit"), planned
+    )

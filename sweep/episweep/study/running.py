@@ -1,34 +1,21 @@
-"""Runs a study's sweeps, and writes their results, indices, figures and report into one folder."""
+"""Runs a study's fits and then its sweeps, and writes all that comes of them into one folder."""
 
 import logging
 import shlex
-from collections.abc import Collection, Iterator
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
 
-from episweep.analysis.sensitivity.indices import sensitivity
-from episweep.analysis.threshold import threshold
 from episweep.engine.chunking import Shard
-from episweep.engine.diagnosis import describe_failures
-from episweep.engine.outputs import Kind
-from episweep.engine.plan import Plan
 from episweep.engine.scheduling import Workers
-from episweep.engine.storage import (
-    check_writable,
-    describe_version,
-    open_result,
-    remove_abandoned,
-    replacing,
-    write_netcdf,
-)
+from episweep.engine.storage import check_writable, open_result, remove_abandoned
 from episweep.engine.streaming import StoredSweep, make_room
-from episweep.errors import InputError, listing, noting
+from episweep.errors import listing
 from episweep.report.page import Section, write_report
-from episweep.report.tables import Finding, findings, indices_table, overview, rankings
 from episweep.study.forecast import count_runs, forecast
-from episweep.study.reading import Sweep, read_study
+from episweep.study.reading import read_study
+from episweep.study.sections import Analyst, remove_derived
 
 _log = logging.getLogger(__name__)
 
@@ -38,18 +25,35 @@ _REMEDY = "choose another folder with --out, or replace it with --overwrite"
 class StudyRun:
     """A study and its folder, both checked. Nothing is computed or written yet."""
 
-    def __init__(self, study: Path, folder: Path, overwrite: bool) -> None:
-        self._study, self._folder, (self._text, self._sweeps) = study, folder, read_study(study)
-        self._stored = {
-            name: StoredSweep(sweep.plan, folder / f"{name}.nc", overwrite, _REMEDY)
-            for name, sweep in self._sweeps.items()
-        }
+    def __init__(self, path: Path, folder: Path, overwrite: bool) -> None:
+        self._path, self._folder, self._overwrite, self._study = path, folder, overwrite, read_study(path)
+        self._sweeps, self._stored = dict(self._study.sweeps), dict[str, StoredSweep]()
+        self._fitted: dict[str, xr.DataTree] = {}
         for name, sweep in self._sweeps.items():
-            for warning in sweep.warnings:
+            if sweep.fit is None:
+                self._stored[name] = StoredSweep(sweep.plan, folder / f"{name}.nc", overwrite, _REMEDY)
+        for name, fit in self._study.fits.items():
+            if fit.plan.is_stored(folder / f"{name}.nc", overwrite, _REMEDY):
+                self._complete_fit(name, 1)
+        for name, part in (self._study.fits | self._sweeps).items():
+            for warning in part.warnings:
                 _log.warning("warning: %s: %s", name, warning)
 
     def forecast(self, threads: int, shard: Shard | None) -> Iterator[str]:
-        return forecast(self._stored, threads, shard)
+        for name in self._study.fits:
+            yield f"{name}: a fit, " + (
+                "already computed" if name in self._fitted else "whose time cannot be estimated"
+            )
+        for name in (name for name in self._sweeps if name not in self._stored):
+            yield f"{name}: {count_runs(self._sweeps[name].plan.design.runs)}, after its fit"
+        if self._stored:
+            yield from forecast(self._stored, threads, shard)
+
+    def fit(self, threads: int) -> None:
+        for name in (name for name in self._study.fits if name not in self._fitted):
+            _log.info("%s: fitting %s", name, listing(self._study.fits[name].plan.problem.unknowns.names))
+            self._forget(name)
+            self._complete_fit(name, threads)
 
     def compute_share(self, workers: Workers, shard: Shard) -> None:
         self._prepare(is_shared_out=True)
@@ -61,91 +65,49 @@ class StudyRun:
         self._prepare(is_shared_out=False)
         for name, stored in self._stored.items():
             if not stored.is_finished:
-                # What was derived from an earlier result must not pass for this one's.
-                (self._folder / "report.html").unlink(missing_ok=True)
-                self._remove_derived(name)
+                self._forget(name)
                 _log.info("%s: %s", name, count_runs(stored.job.plan.design.runs))
             stored.complete(workers, name)
 
     def analyse(self, report: bool) -> Iterator[str]:
-        """Yields each sweep's findings."""
-        folder, sections, refusals = self._folder, [], list[InputError]()
+        """Yields the findings of each fit and sweep."""
+        folder, analyst, sections = self._folder, Analyst(self._folder, report), list[Section]()
         (folder / "report.html").unlink(missing_ok=True)
+        for name, fit in self._study.fits.items():
+            sections.append(section := analyst.of_fit(name, fit, self._fitted[name]))
+            yield f"{name}: " + "\n".join(map(str, section.findings))
         for name, sweep in self._sweeps.items():
             with open_result(self._stored[name].path, sweep.plan) as result:
-                sections.append(section := _section(name, sweep, result, folder, report, refusals))
-            fresh = [figure.stem for figure in section.figures] + [f"{name}.indices"] * bool(section.rankings)
-            self._remove_derived(name, but=fresh)
+                sections.append(section := analyst.of_sweep(name, sweep, result))
             yield f"{name}: " + "\n".join(map(str, section.findings))
         if report:
-            command = shlex.join(["episweep", "run", str(self._study), "--out", str(folder), "--overwrite"])
-            write_report(folder / "report.html", self._study, self._text, command, sections)
-        if refusals:
-            raise refusals[0]
+            command = shlex.join(["episweep", "run", str(self._path), "--out", str(folder), "--overwrite"])
+            study = self._study
+            write_report(folder, self._path, study.title, study.description, study.text, command, sections)
+        if analyst.refusals:
+            raise analyst.refusals[0]
+
+    def _complete_fit(self, name: str, threads: int) -> None:
+        """The sweeps over its draws are then known."""
+        fit = self._study.fits[name]
+        self._fitted[name] = result = fit.plan.complete(
+            self._folder / f"{name}.nc", threads, self._overwrite, _REMEDY
+        )
+        for other in (other for other, sweep in self._sweeps.items() if sweep.fit == name):
+            self._sweeps[other] = sweep = self._sweeps[other].with_draws(result)
+            self._stored[other] = StoredSweep(
+                sweep.plan, self._folder / f"{other}.nc", self._overwrite, _REMEDY
+            )
+
+    def _forget(self, name: str) -> None:
+        """What was derived from an earlier result must not pass for the new one's."""
+        (self._folder / "report.html").unlink(missing_ok=True)
+        remove_derived(self._folder, name)
 
     def _prepare(self, is_shared_out: bool) -> None:
         for stored in self._stored.values():
             check_writable(stored.path)
-        for folder in (self._folder, self._folder / "figures"):
+        for folder in (self._folder, *(self._folder / part for part in ("figures", "tables", "models"))):
             remove_abandoned(folder)
-        make_room(list(self._stored.values()), is_shared_out)
-
-    def _remove_derived(self, name: str, but: Collection[str] = ()) -> None:
-        for pattern in ("{}.indices.nc", "{}.indices.csv", "figures/{}.*.png", "figures/{}.*.pdf"):
-            for stale in self._folder.glob(pattern.format(name)):
-                if stale.stem not in but:
-                    stale.unlink(missing_ok=True)
-
-
-def _section(
-    name: str, sweep: Sweep, result: xr.Dataset, folder: Path, draws: bool, refusals: list[InputError]
-) -> Section:
-    """An analysis that is refused goes into `refusals`, so that it does not cost the rest of the study."""
-    plan, indices = sweep.plan, None
-    section = Section(
-        name, plan.model, _describe(plan), findings=[*findings(result), *_thresholds(plan, result)]
-    )
-    with noting() as noted:
-        try:
-            if sweep.analysis is not None:
-                indices = sensitivity(result, method=sweep.analysis, drop_failed=sweep.drop_failed)
-        except InputError as error:
-            section.warnings.append(f"There are no indices: {error}.")
-            error.place = str(folder / f"{name}.nc")
-            refusals.append(error)
-    noted = [
-        *filter(None, [describe_version(result, "use --overwrite"), describe_failures(plan, result)]),
-        *noted,
-    ]
-    for warning in noted:
-        _log.warning("warning: %s: %s", name, warning)
-    section.warnings[:0] = *sweep.warnings, *noted
-
-    if indices is not None:
-        write_netcdf(indices, folder / f"{name}.indices.nc")
-        with replacing(folder / f"{name}.indices.csv") as scratch:
-            indices_table(indices).to_csv(scratch, index=False)
-        section.findings += overview(indices)
-        section.rankings = rankings(indices)
-    if draws:
-        from episweep.report.gallery import save_figures  # matplotlib takes most of a second to import
-
-        section.figures = save_figures(folder / "figures", name, result, indices)
-    return section
-
-
-def _describe(plan: Plan) -> str:
-    parts = (f"{axis.describe()['kind']} over {listing(axis.names)}" for axis in plan.design.axes)
-    return count_runs(plan.design.runs) + (f" ({'; '.join(parts)})" if plan.design.axes else "")
-
-
-def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[Finding]:
-    """Where R0 is 1, if it crosses that along a grid of one parameter."""
-    if plan.design.dimensions != plan.design.names or len(plan.design.names) != 1:
-        return
-    (name,) = plan.design.names
-    for output in plan.of_kind(Kind.R0)[:1]:
-        if result[output.name].min() < 1 < result[output.name].max():
-            with suppress(InputError):  # It may cross more than once.
-                critical = threshold(plan.model, name, plan.design.axes[0].extremes(name))
-                yield Finding(f"R0 = 1 at {name} = {critical:.6g}")
+        if self._stored:
+            make_room(list(self._stored.values()), is_shared_out)

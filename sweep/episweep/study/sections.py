@@ -1,0 +1,192 @@
+"""Analyses each fit and sweep of a study, and writes its indices, tables and figures."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from episweep.analysis.comparison import compare
+from episweep.analysis.sensitivity.indices import sensitivity
+from episweep.analysis.threshold import threshold
+from episweep.engine.diagnosis import describe_failures
+from episweep.engine.outputs import Kind
+from episweep.engine.plan import Plan
+from episweep.engine.storage import describe_version, replacing, write_netcdf
+from episweep.errors import InputError, noting
+from episweep.report import methods, statements, tables
+from episweep.report.page import Section
+from episweep.report.paper import as_rows, write_tables
+from episweep.report.tables import Finding
+from episweep.report.views import number, short_name
+from episweep.study.reading import Fit, Sweep, at_best
+
+if TYPE_CHECKING:
+    from episweep.report.gallery import Picture
+
+_log = logging.getLogger(__name__)
+
+_DERIVED = (
+    "{}.indices.*",
+    "{}.averted.*",
+    "figures/{}.*.png",
+    "figures/{}.*.pdf",
+    "tables/{}.*.csv",
+    "tables/{}.*.tex",
+)
+
+
+def remove_derived(folder: Path, name: str, but: Iterable[Path] = ()) -> None:
+    """What was made from a result. A file is kept if one of `but` differs from it only in its suffix."""
+    kept = {path.with_suffix("") for path in but}
+    for stale in (path for pattern in _DERIVED for path in folder.glob(pattern.format(name))):
+        if stale.with_suffix("") not in kept and stale.suffix in (".nc", ".csv", ".tex", ".png", ".pdf"):
+            stale.unlink(missing_ok=True)
+
+
+class Analyst:
+    """An analysis that is refused goes into `refusals`, so that it does not cost the rest of the study."""
+
+    def __init__(self, folder: Path, draws: bool) -> None:
+        self._folder, self._draws = folder, draws
+        self.refusals: list[InputError] = []
+        self._written: list[Path] = []
+
+    def of_fit(self, name: str, fit: Fit, result: xr.DataTree) -> Section:
+        section = Section(
+            name,
+            fit.title,
+            fit.description,
+            at_best(fit.plan.problem.model, result),
+            methods.of_fit(result),
+            is_fitted=True,
+        )
+        section.warnings += fit.warnings
+        self._warn(
+            section, [describe_version(result, "use --overwrite"), *result.attrs["warnings"].splitlines()]
+        )
+        section.findings, section.statements = [tables.estimates(result)], list(statements.of_fit(result))
+        section.tables = section.findings
+        self._written += write_tables(
+            self._folder / "tables",
+            f"{name}.",
+            {"estimates": as_rows(tables.estimates_table(result))},
+            section.model,
+        )
+        if self._draws:
+            from episweep.report import gallery  # matplotlib takes most of a second to import
+
+            self._save(section, gallery.of_fit(result))
+        remove_derived(self._folder, name, self._written)
+        return section
+
+    def of_sweep(self, name: str, sweep: Sweep, result: xr.Dataset) -> Section:
+        plan, text = sweep.plan, methods.of_sweep(result, sweep.analysis, sweep.baseline, sweep.fit)
+        section = Section(
+            name, sweep.title, sweep.description, sweep.shown_model or plan.model, text, sweep.fit is not None
+        )
+        section.warnings += sweep.warnings
+        with noting() as noted:
+            averted = None if sweep.baseline is None else compare(result, sweep.baseline)
+            indices = self._indices(section, sweep, name, result)
+            benefit = None if averted is None else self._indices(section, sweep, f"{name}.averted", averted)
+        self._warn(
+            section, [describe_version(result, "use --overwrite"), describe_failures(plan, result), *noted]
+        )
+
+        crossings = list(_thresholds(plan, result))
+        section.tables = list(tables.findings(result))
+        if averted is not None:
+            table = tables.averted_table(averted)
+            self._written += write_tables(
+                self._folder / "tables", f"{name}.", {"averted": as_rows(table)}, plan.model
+            )
+            section.tables.append(tables.averted(averted, table))
+        section.findings = [
+            *section.tables,
+            *(Finding(f"R0 = 1 at {x} = {value:.6g}") for x, value in crossings),
+        ]
+        if (ranked := indices if benefit is None else benefit) is not None:
+            section.findings += tables.overview(ranked)
+            section.rankings += tables.rankings(ranked)
+        if self._draws:
+            section.statements += (
+                statements.of_sweep(result) if averted is None else statements.of_comparison(averted)
+            )
+            section.statements += (
+                f"R₀ is 1 at {short_name(x)} = {number(value, 4)}." for x, value in crossings
+            )
+            if averted is not None and benefit is not None:
+                section.statements += statements.of_indices(averted, benefit)
+            elif indices is not None:
+                section.statements[:0] = statements.of_indices(result, indices)
+            self._save(section, _pictures(result, indices, averted, benefit))
+        remove_derived(self._folder, name, self._written)
+        return section
+
+    def _indices(self, section: Section, sweep: Sweep, stem: str, result: xr.Dataset) -> xr.DataTree | None:
+        if sweep.analysis is None:
+            return None
+        try:
+            # The percentage is undefined wherever the baseline is 0.
+            outputs = [str(name) for name in result.data_vars if str(name).endswith("_averted")]
+            outputs = [name for name in outputs if "time" not in result[name].dims] or outputs
+            is_comparison = "baseline" in result.attrs
+            indices = sensitivity(
+                result, outputs if is_comparison else None, sweep.analysis, drop_failed=sweep.drop_failed
+            )
+        except InputError as error:
+            section.warnings.append(f"There are no indices: {error}.")
+            error.place = str(self._folder / f"{section.name}.nc")
+            self.refusals.append(error)
+            return None
+        write_netcdf(indices, path := self._folder / f"{stem}.indices.nc")
+        with replacing(path.with_suffix(".csv")) as scratch:
+            tables.indices_table(indices).to_csv(scratch, index=False)
+        self._written.append(path)
+        if self._draws:
+            ranked = {"indices": as_rows(tables.ranked_table(indices))}
+            self._written += write_tables(self._folder / "tables", f"{stem}.", ranked, section.model)
+        return indices
+
+    def _warn(self, section: Section, warnings: Iterable[str]) -> None:
+        for warning in filter(None, warnings):
+            _log.warning("warning: %s: %s", section.name, warning)
+            section.warnings.append(warning)
+
+    def _save(self, section: Section, pictures: Iterable["Picture"]) -> None:
+        from episweep.report.gallery import save_figure
+
+        for name, draw, caption in pictures:
+            self._written.append(
+                path := save_figure(self._folder / "figures" / f"{section.name}.{name}.png", draw)
+            )
+            if caption:
+                section.figures.append((path, caption))
+
+
+def _pictures(
+    result: xr.Dataset, indices: xr.DataTree | None, averted: xr.Dataset | None, benefit: xr.DataTree | None
+) -> Iterator["Picture"]:
+    from episweep.report import gallery
+
+    yield from gallery.of_outputs(result, indices is not None)
+    if averted is not None:
+        yield from gallery.of_comparison(averted)
+    if averted is not None and benefit is not None:
+        yield from gallery.of_indices(averted, benefit)
+    elif indices is not None:
+        yield from gallery.of_indices(result, indices)
+
+
+def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[tuple[str, float]]:
+    """Where R0 is 1, if it crosses that along a grid of one parameter."""
+    if plan.design.dimensions != plan.design.names or len(plan.design.names) != 1:
+        return
+    (name,) = plan.design.names
+    for output in plan.of_kind(Kind.R0)[:1]:
+        if result[output.name].min() < 1 < result[output.name].max():
+            with suppress(InputError):  # It may cross more than once.
+                yield name, threshold(plan.model, name, plan.design.axes[0].extremes(name))

@@ -1,0 +1,66 @@
+"""The sentences of a report, for models whose answers are known."""
+
+import pytest
+
+import episweep as es
+from episweep.report import statements
+
+MODEL = es.Model(
+    "X' = 0\ny = X*(4*a - b + 3*(c - 0.5)^2 + 0*d)", dict.fromkeys("abcd", 0.5) | {"u": 0}, {"X": "1 - u"}
+)
+UNIT = es.uniform(0, 1)
+
+
+def result_of(design):
+    return es.sweep(MODEL, design, ["y_final"], [0, 1])
+
+
+def test_trends_along_a_grid():
+    found = [next(statements.of_sweep(result_of(es.grid(**{name: [0, 0.5, 1]})))) for name in "abcd"]
+    assert [text.partition(", y at the end ")[2] for text in found] == [
+        "rises from -0.5 to 3.5.",
+        "falls from 2 to 1.",
+        "lies from 1.5 to 2.25, and is lowest at c = 0.5.",
+        "stays at 1.5.",
+    ]
+
+
+def test_a_direction_is_given_only_where_there_is_one():
+    result = result_of(es.sobol(dict.fromkeys("abcd", UNIT), n=8192))
+    assert list(statements.of_indices(result, es.sensitivity(result))) == [
+        "y at the end depends most on a (which raises it), and less on b (which lowers it) and c. "
+        "It does not depend on d."
+    ]
+
+
+def test_parameters_that_tie_are_not_ranked():
+    result = result_of(es.sobol({"a": UNIT, "b": es.uniform(0, 4)}, n=8192))
+    assert "does not show which matters most" in next(statements.of_indices(result, es.sensitivity(result)))
+
+
+def test_a_benefit_is_claimed_only_if_its_interval_leaves_out_0():
+    given = {"none": {}, "half": {"u": 0.5}, "mixed": {"b": "a"}, "worse": {"b": 0}, "same": {"d": 1}}
+    found = list(
+        statements.of_comparison(
+            es.compare(result_of(es.scenarios(given) * es.lhs({"a": es.uniform(0.25, 0.75)}, n=999)))
+        )
+    )
+    claims = [
+        "lowers y at the end by 0.75 (95% interval 0.275 to 1.2",
+        "does not clearly lower",
+        "raises y at the end by 0.5",
+        "does not change",
+    ]
+    assert all(claim in text for claim, text in zip(claims, found, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "words"),
+    [
+        ("svlit", "endemic", "can spread. In the long run the disease stays endemic"),
+        ("svlit", "disease_free", "a small outbreak dies out"),
+        ("seir_treatment", "bistable", "depends on the start"),
+    ],
+)
+def test_what_r0_means(name, scenario, words):
+    assert words in statements.of_model(es.load_model(name, scenario))
