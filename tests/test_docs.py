@@ -20,12 +20,22 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda page: page.name)
 def test_python_examples_print_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "(?:toml|csv)"):
+        if named := re.match(r"# (\w+\.\w+)\n", text):
+            (tmp_path / named[1]).write_text(text, "utf-8")
     code = "\n".join(blocks(page, "python"))
     exec(code, {})
     pyplot.close("all")
     promised = re.findall(r"^print\(.*  # (.*?)…?$", code, re.MULTILINE)
     printed = capsys.readouterr().out.splitlines()
     assert [line[: len(start)] for line, start in zip(printed, promised, strict=True)] == promised
+    if page.name == "tutorial.md":
+        assert all(
+            (tmp_path / name).exists() for name in re.findall(r"\(tutorial/(.*?)\)", page.read_text("utf-8"))
+        )
+        assert main(blocks(page, "sh")[0].split()[1:]) == 0
+        assert (quoted := re.findall(r"^> (.+)", page.read_text("utf-8"), re.MULTILINE))
+        assert all(line in (tmp_path / "results/question/report.html").read_text("utf-8") for line in quoted)
 
 
 def test_the_example_model(tmp_path):
@@ -91,4 +101,6 @@ def test_links(page):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings
+            ]

@@ -136,8 +136,8 @@ def split_steep_power(e: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
     return rest, base, exponent
 
 
-def gross(expression: sp.Expr) -> sp.Expr:
+def absolute_sum(expression: sp.Expr) -> sp.Expr:
     """What `expression` would come to if none of its terms cancelled: its rounding error scales with this."""
     if expression.is_Add or expression.is_Mul:
-        return expression.func(*map(gross, expression.args))
+        return expression.func(*map(absolute_sum, expression.args))
     return Magnitude(expression)

@@ -102,7 +102,7 @@ class Epidemic:
         self.infection = split_infection(system, infected, new)
         self.accumulators = sorted(system.accumulators())
         self.live = [i for i in range(len(states)) if i not in self.accumulators]
-        """The other states. Only they need come to rest."""
+        """The other states. Only they need reach a steady state."""
         self.infected = [i for i in self.live if states[i] in infected]
         self.uninfected = [i for i in self.live if states[i] not in infected]
         self.given = [i for i in self.live if states[i] in given]
@@ -195,19 +195,21 @@ class Epidemic:
         ]
         rates = collect(dynamics.flows, states, points) if dynamics.scalings else own
         laws = self._laws(dynamics, rates, [*self.infected, *self.uninfected, *self.accumulators])
-        healthy = collect(dynamics.disease_free_flows, states, points)
-        disease_free_laws = self._laws(dynamics, healthy, self.uninfected)
+        uninfected_flows = collect(dynamics.disease_free_flows, states, points)
+        disease_free_laws = self._laws(dynamics, uninfected_flows, self.uninfected)
         is_continuum = len(disease_free_laws) > len(laws.keys() - self.accumulators)
 
         declared_laws, basis = disease_free_laws, Basis.FRACTIONS if changing else Basis.DISEASE_FREE
         if points.declared is not None:
             basis = Basis.DECLARED
-            declared_laws = self._laws(dynamics, healthy, [i for i in self.uninfected if i not in self.given])
+            declared_laws = self._laws(
+                dynamics, uninfected_flows, [i for i in self.uninfected if i not in self.given]
+            )
         elif any(self._is_largest(points, i, others) for i, others in transient):
             basis = Basis.START
         if is_seasonal and basis != Basis.START:
             basis = Basis.PERIODIC
-        has_imports = not all(is_zero(healthy[i]) for i in self.infected)
+        has_imports = not all(is_zero(uninfected_flows[i]) for i in self.infected)
         return Case(
             dynamics,
             active,
@@ -232,12 +234,17 @@ class Epidemic:
         running = [flow for flow, is_on in zip(flows, active, strict=True) if is_on]
         susceptible = [states[i] for i in self.infection.susceptible]
         scalings = tuple(find_scalings(self._live_states, flows, running, susceptible)) if susceptible else ()
-        healthy, transient = list(self.without_infection(running)), []
+        uninfected_flows, transient = list(self.without_infection(running)), []
         for population in self.populations:
-            if not any(flow.source not in population and flow.target in population for flow in healthy):
+            if not any(
+                flow.source not in population and flow.target in population for flow in uninfected_flows
+            ):
                 own = [states.index(state) for state in susceptible if state in population]
                 for i in own:
-                    if any(states[i] not in reachable(end, healthy) for end in reachable(states[i], healthy)):
+                    if any(
+                        states[i] not in reachable(end, uninfected_flows)
+                        for end in reachable(states[i], uninfected_flows)
+                    ):
                         transient.append((i, [j for j in own if j != i]))
         return self._dynamics(scalings), transient
 

@@ -102,8 +102,8 @@ FAULTS = [
 ]
 
 
-@pytest.mark.parametrize(("rates", "new", "message", "mended"), FAULTS)
-def test_a_fault_names_its_term_and_a_declaration_that_mends_it(rates, new, message, mended):
+@pytest.mark.parametrize(("rates", "new", "message", "repaired"), FAULTS)
+def test_a_fault_names_its_term_and_a_declaration_that_mends_it(rates, new, message, repaired):
     arguments = (
         "S' = 1 - S - b*S*I\n" + rates,
         {"b": 1, "q": 3, "g": 1},
@@ -115,7 +115,7 @@ def test_a_fault_names_its_term_and_a_declaration_that_mends_it(rates, new, mess
         with pytest.raises(es.InputError, match=message) as error:
             analysis(model)
     declaration = tomllib.loads(re.search("new_infections = .*", str(error.value))[0])
-    assert es.simulate(es.Model(*arguments, **declaration), None, ["R0"])["R0"] == pytest.approx(mended)
+    assert es.simulate(es.Model(*arguments, **declaration), None, ["R0"])["R0"] == pytest.approx(repaired)
 
 
 def test_a_fault_in_some_runs_is_named_in_their_warning():

@@ -6,7 +6,16 @@ and the runs that leave a doubt. The kernels are in `lanes`; NumPy chooses where
 
 from episweep_kernels.steady.long_run import FAR_LARGER
 from episweep_kernels.steady.regimes import Regime
-from episweep_kernels.steady.solver import Findings, SteadySolver
+from episweep_kernels.steady.solver import SteadyResults, SteadySolver
 from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 
-__all__ = ["FAR_LARGER", "NEUTRAL", "STABLE", "UNDECIDED", "UNSTABLE", "Findings", "Regime", "SteadySolver"]
+__all__ = [
+    "FAR_LARGER",
+    "NEUTRAL",
+    "STABLE",
+    "UNDECIDED",
+    "UNSTABLE",
+    "Regime",
+    "SteadyResults",
+    "SteadySolver",
+]

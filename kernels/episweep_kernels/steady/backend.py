@@ -38,7 +38,7 @@ class Backend:
         self._by_run = stacked(rows, points.count)
 
     def relax(self, runs: Indices, x: Floats, follows_flow: bool = False) -> tuple[Floats, Floats]:
-        """Where each state comes to rest, and how that ended."""
+        """Where each state reaches a steady state, and how that ended."""
         results = self._run(Relaxation, runs, x, len(x) + 1, float(follows_flow))
         return results[:-1], results[-1]
 

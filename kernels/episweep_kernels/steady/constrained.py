@@ -67,7 +67,8 @@ class Constrained:
         return flows, slopes
 
     def jacobians(self, runs: Indices, x: Floats) -> tuple[Floats, Floats, Flags]:
-        """The reduced Jacobians; the gross size of their diagonals; and whether the rates are defined."""
+        """The reduced Jacobians; the sums of the absolute terms on their diagonals; and whether the rates are
+        defined."""
         (flows, slopes), live = self.linearise(runs, x), self._live
         free = ~np.isin(live, [*self.held, *self.live_laws])
         with np.errstate(invalid="ignore"):

@@ -7,7 +7,7 @@ import numpy as np
 from episweep_system.arrays import Flags, Floats
 
 _TRACES = 1e-75, 1e-150
-_SETTLED = 1e-12
+_CONVERGED = 1e-12
 
 
 def with_limits(function: Callable[[Floats], Floats], x: Floats, infected: Flags) -> Floats:
@@ -18,5 +18,5 @@ def with_limits(function: Callable[[Floats], Floats], x: Floats, infected: Flags
     close, closer = (function(np.where(infected & (x == 0), trace, x)) for trace in _TRACES)
     with np.errstate(invalid="ignore"):
         limits = np.where(np.abs(closer) < np.abs(close), 0.0, closer * np.inf)
-        limits = np.where(np.abs(closer - close) <= _SETTLED * np.abs(close), closer, limits)
+        limits = np.where(np.abs(closer - close) <= _CONVERGED * np.abs(close), closer, limits)
     return np.where(np.isnan(values), limits, values)

@@ -1,4 +1,4 @@
-"""Where the runs of one case come to rest: without infection, and with it."""
+"""Where the runs of one case reach a steady state: without infection, and with it."""
 
 from functools import cached_property, reduce
 
@@ -14,7 +14,7 @@ from episweep_kernels.steady.regimes import Equilibria, classify
 from episweep_kernels.steady.search import QUICK, Effort, Search
 from episweep_kernels.steady.spectra import NEUTRAL, STABLE, UNDECIDED, UNSTABLE
 from episweep_system.arrays import Floats, Statuses
-from episweep_system.calculus import gross
+from episweep_system.calculus import absolute_sum
 from episweep_system.cases import Indices, Points
 from episweep_system.epidemic import Case
 from episweep_system.evaluation import evaluate
@@ -110,7 +110,7 @@ class LongRun:
         search.gather(self._forces, effort)
         return search
 
-    def settle(self) -> tuple[Floats, Floats, Floats]:
+    def solve_endemic(self) -> tuple[Floats, Floats, Floats]:
         """Each run's regime, its steady state twice over, and the population's growth rate there."""
         search = self.search(QUICK)
         found, runs = search.found, self.points.count
@@ -234,7 +234,7 @@ class LongRun:
         names = (state.name for state in self._epidemic.system.states)
         values = {**self.points.take(runs).values, **dict(zip(names, states, strict=True))}
         rates = [
-            (evaluate(scaling.growth, values), evaluate(gross(scaling.growth), values))
+            (evaluate(scaling.growth, values), evaluate(absolute_sum(scaling.growth), values))
             for scaling in self._case.changing
         ]
         return [np.where(np.abs(net) <= _NO_GROWTH * size, np.zeros(len(runs)), net) for net, size in rates]

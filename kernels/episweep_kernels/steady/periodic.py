@@ -57,11 +57,11 @@ def periodic_r0(case: Case, points: Points, guess: Floats, matrices: NextGenerat
     """The periodic disease-free solution at the start, and R0. `guess` is a disease-free state near it."""
     epidemic = case.dynamics.epidemic
     points = points.with_values({_PERIOD.name: _common_period(case.dynamics, points)})
-    (healthy, both), moving = _periods(case.dynamics), epidemic.uninfected
+    (without_infection, both), moving = _periods(case.dynamics), epidemic.uninfected
     states = guess.copy()
-    if healthy is not None:
+    if without_infection is not None:
         states[moving] = _shoot(
-            healthy,
+            without_infection,
             points,
             guess[moving],
             law_weights(case.declared_laws, len(guess), np.arange(points.count))[:, moving][:, :, moving],

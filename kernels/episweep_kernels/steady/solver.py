@@ -25,7 +25,7 @@ from episweep_system.schedules import AVERAGED
 from episweep_system.system import START
 
 
-class Findings(NamedTuple):
+class SteadyResults(NamedTuple):
     """Each array is NaN where nothing was found."""
 
     r0: Floats
@@ -49,7 +49,7 @@ class SteadySolver:
     def next_generation(self) -> NextGeneration:
         return NextGeneration(self.epidemic)
 
-    def __call__(self, points: Points, endemic: bool) -> Findings:
+    def __call__(self, points: Points, endemic: bool) -> SteadyResults:
         """`endemic` says whether more than R0 is wanted."""
         runs, n = points.count, len(points.initial)
         r0, growth, disease_free, steady = (
@@ -59,8 +59,8 @@ class SteadySolver:
         for some, case, long_run in self._cases(points):
             disease_free[:, some], r0[some], basis[some] = *self._r0(case, long_run), case.basis
             if endemic:
-                regime[some], steady[..., some], growth[some] = long_run.settle()
-        return Findings(r0, basis, disease_free.T, steady.transpose(2, 0, 1), regime, growth)
+                regime[some], steady[..., some], growth[some] = long_run.solve_endemic()
+        return SteadyResults(r0, basis, disease_free.T, steady.transpose(2, 0, 1), regime, growth)
 
     def effective(self, points: Points, times: Floats, paths: Floats) -> Floats:
         """Rt, as [run, time]. `paths` has the live states as [state, run, time]."""

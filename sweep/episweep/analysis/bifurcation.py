@@ -100,7 +100,7 @@ class _Points:
         backward = (self.r0[ends] < self.r0[crossing]).any()
         for column in (self.values, self.states, self.r0, self.critical):
             column[ends] = column[crossing]
-        healthy = not self.states[crossing, epidemic_of(self.span.model).infected].any()
-        if not (ends.any() and healthy and abs(self.r0[crossing] - 1) < 1e-7):
+        is_disease_free = not self.states[crossing, epidemic_of(self.span.model).infected].any()
+        if not (ends.any() and is_disease_free and abs(self.r0[crossing] - 1) < 1e-7):
             return ""
         return "backward" if backward else "forward"

@@ -73,7 +73,7 @@ class Face:
         run = self.span.runs(parameter_at(self.span, point[-1]))
         return count_unstable(run, self.dynamics, self.state(point), self.weights, exactly)
 
-    def correct(self, point: Floats, heading: Floats, leash: float = 0.3) -> tuple[Floats, Floats]:
+    def correct(self, point: Floats, heading: Floats, step_limit: float = 0.3) -> tuple[Floats, Floats]:
         """The point of the branch across `heading` from this one, and the branch's direction there."""
         for _ in range(12):
             gaps, slopes = self._equations(point)
@@ -81,7 +81,7 @@ class Face:
                 break
             sides = np.c_[np.append(-gaps, 0), np.eye(len(gaps) + 1)[-1]]
             change, tangent = np.linalg.lstsq(np.vstack([slopes, heading]), sides, rcond=1e-15)[0].T
-            if not np.abs(change).max() < leash:
+            if not np.abs(change).max() < step_limit:
                 break
             point = point + change
             if (
@@ -167,7 +167,7 @@ def _step(face: Face, point: Floats, tangent: Floats, length: float) -> tuple[Fl
     if not 0 < guess[-1] < LENGTH:  # Land on the bound.
         heading = np.eye(len(point))[-1] * np.sign(tangent[-1])
         guess = point + tangent * (np.clip(guess[-1], 0, LENGTH) - point[-1]) / tangent[-1]
-    ahead, onward = face.correct(guess, heading, leash=0.2 * length + 1e-8)
+    ahead, onward = face.correct(guess, heading, step_limit=0.2 * length + 1e-8)
     if onward @ tangent < 0.98:
         raise Lost
     return ahead, onward

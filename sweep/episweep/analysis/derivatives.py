@@ -16,7 +16,7 @@ from episweep.model.names import symbol
 from episweep.models import Model
 from episweep.reproduction.next_generation import next_generation, value_near
 from episweep.reproduction.runs import Runs, steady_solver
-from episweep_kernels.steady import Findings
+from episweep_kernels.steady import SteadyResults
 from episweep_system.arrays import Flags, Floats
 from episweep_system.epidemic import Basis, Dynamics
 from episweep_system.evaluation import Tangents, differential
@@ -39,15 +39,15 @@ class Derivatives:
     ) -> None:
         self.model, self.varied, self.names, self.endemic = model, varied, names, endemic
         self.runs, self.solver, self.dynamics = Runs.of(model, varied, start), steady_solver(model), dynamics
-        self.findings = self.runs.solve(endemic)
+        self.results = self.runs.solve(endemic)
         self.inputs = model.inputs.tangents(self.runs.values, names, varied)
 
     def of_level(self, quantity: sp.Expr) -> Floats:
-        change = self._change(quantity, self.runs, self.findings.steady[:, 0], self._steady)
-        return _relative(change, self.runs.level(quantity, self.findings.steady), len(self.names))
+        change = self._change(quantity, self.runs, self.results.steady[:, 0], self._steady)
+        return _relative(change, self.runs.level(quantity, self.results.steady), len(self.names))
 
     def of_r0(self) -> Floats:
-        is_periodic, r0 = self.findings.basis == Basis.PERIODIC, self.findings.r0
+        is_periodic, r0 = self.results.basis == Basis.PERIODIC, self.results.r0
         if not is_periodic.any():
             return self._of_eigenvalue()
         changes = np.transpose(
@@ -56,10 +56,10 @@ class Derivatives:
         return np.where(is_periodic[:, None], _relative(changes, r0, len(self.names)), self._of_eigenvalue())
 
     def _of_eigenvalue(self) -> Floats:
-        states, r0, matrices = self.findings.disease_free, self.findings.r0, next_generation(self.model)
+        states, r0, matrices = self.results.disease_free, self.results.r0, next_generation(self.model)
         declared = (
             np.isin(self.model.states, list(self.model.disease_free))
-            | (self.findings.basis == Basis.START)[:, None]
+            | (self.results.basis == Basis.START)[:, None]
         )
         tangents = self._tangents(lambda found: found.disease_free, np.ones(len(r0), bool), declared)
         left, right, simple = self._eigenvectors()
@@ -80,19 +80,21 @@ class Derivatives:
 
     @cached_property
     def _steady(self) -> Tangents:
-        healthy = self.findings.steady[:, 0, self.solver.epidemic.infected].sum(axis=1) == 0
+        is_disease_free = self.results.steady[:, 0, self.solver.epidemic.infected].sum(axis=1) == 0
         return self._tangents(
-            lambda found: found.steady[:, 0], healthy, np.zeros(len(self.model.states), bool)
+            lambda found: found.steady[:, 0], is_disease_free, np.zeros(len(self.model.states), bool)
         )
 
-    def _tangents(self, pick: Callable[[Findings], Floats], healthy: Flags, declared: Flags) -> Tangents:
-        """The inputs', and the states' at the equilibrium that `pick` takes from the findings."""
-        runs, states, identity = self.runs, pick(self.findings), np.eye(len(self.model.states))
-        weights = self.solver.laws(runs.points, healthy)
+    def _tangents(
+        self, pick: Callable[[SteadyResults], Floats], is_disease_free: Flags, declared: Flags
+    ) -> Tangents:
+        """The inputs', and the states' at the equilibrium that `pick` takes from the results."""
+        runs, states, identity = self.runs, pick(self.results), np.eye(len(self.model.states))
+        weights = self.solver.laws(runs.points, is_disease_free)
         held = declared | (accumulators(self.model) & ~weights.any(axis=2))
         weights = np.where(held[..., None], identity, weights)
         bound = weights.diagonal(axis1=1, axis2=2)[..., None] != 0
-        empty = healthy[:, None] & np.isin(self.model.states, self.model.infected)
+        empty = is_disease_free[:, None] & np.isin(self.model.states, self.model.infected)
         with np.errstate(invalid="ignore"):
             jacobian = np.subtract(*self.solver.linearise(runs.points, states, self.dynamics)[1])
         matrix = np.where(bound, weights, np.where(empty[:, None, :], 0.0, jacobian))
@@ -105,7 +107,7 @@ class Derivatives:
         motion = np.where(empty[..., None], 0.0, _solve(matrix, np.where(empty[..., None], 0.0, pushes)))
         return self.inputs | {name: motion[:, i] for i, name in enumerate(self.model.states)}
 
-    def _shifts(self, pick: Callable[[Findings], Floats]) -> Floats:
+    def _shifts(self, pick: Callable[[SteadyResults], Floats]) -> Floats:
         """Central differences of the state, for its conserved totals alone: those are linear in the start."""
         model, shifts = self.model, np.zeros((*self.runs.initial.shape, len(self.names)))
         starts = {*map(model.initial_name, model.states)}
@@ -115,7 +117,7 @@ class Derivatives:
                 shifts[..., k] = self._difference(name, pick, _STEP)
         return shifts
 
-    def _difference(self, name: str, pick: Callable[[Findings], Floats], step: float) -> Floats:
+    def _difference(self, name: str, pick: Callable[[SteadyResults], Floats], step: float) -> Floats:
         own = {element: self.runs.values[element] for element in self.model.inputs.elements(name)}
         moved = (
             {**self.varied, **{key: x * factor for key, x in own.items()}} for factor in (1 + step, 1 - step)
@@ -128,8 +130,8 @@ class Derivatives:
 
     def _eigenvectors(self) -> tuple[Floats, Floats, Flags]:
         """R0's, scaled so that left·V·right = 1, and whether it is a simple eigenvalue."""
-        r0, matrices = self.findings.r0, self.solver.next_generation
-        entries = matrices.entries(self.runs.points, self.findings.disease_free.T[self.solver.epidemic.live])
+        r0, matrices = self.results.r0, self.solver.next_generation
+        entries = matrices.entries(self.runs.points, self.results.disease_free.T[self.solver.epidemic.live])
         usable = (r0 > 0) & (r0 < np.inf)
         f, v = (np.where(usable[:, None, None], m, np.eye(matrices.size)) for m in matrices.matrices(entries))
         vectors = []

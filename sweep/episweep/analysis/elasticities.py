@@ -126,7 +126,7 @@ class _Elasticities(Job):
                 for (_, values), e in zip(output.parts(into[output.name]), output.expressions, strict=True):
                     values[some] = derivatives.of_level(e)
             into["status"][some] = steady_status(
-                derivatives.findings, bool(plan.of_kind(Kind.R0)), self._is_endemic
+                derivatives.results, bool(plan.of_kind(Kind.R0)), self._is_endemic
             )
             if BASIS in into:
-                into[BASIS][some] = derivatives.findings.basis
+                into[BASIS][some] = derivatives.results.basis

@@ -10,7 +10,7 @@ import xarray as xr
 from episweep.analysis.linearisation import accumulators, free_states, growth, routh_hurwitz, spectra
 from episweep.design.design import Design
 from episweep.engine.outputs import Kind, attributes, labels
-from episweep.engine.plan import check_model, warn_of_doubts
+from episweep.engine.plan import check_model, warn_of_delays
 from episweep.errors import InputError
 from episweep.model.specification import Specification
 from episweep.model.waits import COUNT_THEM, UNCOUNTED
@@ -36,7 +36,7 @@ def equilibria(model: Model) -> xr.Dataset:
     states, complete = survey(run)
     size = int(free_states(model, steady_solver(model).laws(run.points)).sum())
     found = examine(run.repeated(len(states)), states, size)
-    warn_of_doubts(model, Design(), is_steady=True)
+    warn_of_delays(model, Design(), is_steady=True)
     variables = found.variables("equilibrium") | {
         "verdict": (
             "equilibrium",

@@ -76,9 +76,9 @@ def routh_hurwitz(spectrum: Complexes) -> tuple[list[float], list[float]]:
             factor = [1, -2 * real, real**2 + imaginary**2] if imaginary else [1, -real]
             polynomial = np.convolve(polynomial, np.array(factor, object))
         # Routh's table in place. Its first column multiplies up to the determinants.
-        column, speck = list(polynomial), Decimal("1e-400")
+        column, epsilon = list(polynomial), Decimal("1e-400")
         for k in range(1, len(column)):
-            column[k] = column[k] or speck
+            column[k] = column[k] or epsilon
             for i in range(k + 1, len(column) - 1, 2):
                 column[i] -= column[k - 1] / column[k] * column[i + 1]
         determinants = list(map(float, accumulate(column[1:], mul)))

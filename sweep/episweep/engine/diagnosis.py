@@ -16,7 +16,7 @@ from episweep.reproduction.next_generation import fault
 from episweep.reproduction.runs import Runs, epidemic_of
 from episweep_kernels.integration import Failure
 from episweep_kernels.status import Status
-from episweep_system.calculus import gross
+from episweep_system.calculus import absolute_sum
 from episweep_system.delays.terms import Delayed
 from episweep_system.evaluation import evaluate
 from episweep_system.system import TIME
@@ -111,7 +111,7 @@ def _undefined_terms(timing: Timing, run: Runs, failure: Failure) -> Iterator[st
                 continue
             argument = term.args[0]
             value, initial = (float(np.ravel(evaluate(argument, at))[0]) for at in (last, first))
-            size = max(abs(initial), float(np.ravel(evaluate(gross(argument), last))[0]))
+            size = max(abs(initial), float(np.ravel(evaluate(absolute_sum(argument), last))[0]))
             is_zero = abs(value) <= _VANISHED * size
             if is_zero or (value < 0 and not is_whole):
                 yield (
@@ -137,7 +137,7 @@ def _undefined_outputs(plan: Plan, result: xr.Dataset) -> Iterator[str]:
     if found := _count_undefined(result, plan.of_kind(Kind.RT)):
         yield (
             f"There is no {found}, at some times. With the rates of that moment, some of the infected "
-            "would never leave the infected states, or F would be negative, or V no M-matrix."
+            "would never leave the infected states, or a rate of infection or transition would be negative."
         )
 
 
@@ -156,7 +156,7 @@ def _count_undefined(result: xr.Dataset, outputs: list[Output]) -> str:
 
 
 def _changing_counts(plan: Plan, result: xr.Dataset) -> Iterator[str]:
-    """In a population that grows or shrinks for ever, only fractions come to rest."""
+    """In a population that grows or shrinks for ever, only fractions reach a steady state."""
     outputs = [output for output in plan.of_kind(Kind.ENDEMIC) if _changes_size(plan, result, output)]
     if outputs:
         epidemic = epidemic_of(plan.model)

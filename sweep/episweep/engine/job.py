@@ -17,7 +17,7 @@ from episweep.model.waits import constants
 from episweep.reproduction.next_generation import fault
 from episweep.reproduction.runs import Runs, steady_solver
 from episweep_kernels.status import Status
-from episweep_kernels.steady import Findings
+from episweep_kernels.steady import SteadyResults
 from episweep_system.arrays import Statuses
 
 Arrays = dict[str, NDArray[Any]]
@@ -114,7 +114,7 @@ class Job:
         model = self.plan.model
         spreads = [term for term in model.delayed_terms if term.wait.is_spread]
         tables = len(spreads) * bool(
-            constants(spreads) & {*(varied := self.plan.varied(0, 1)), *model.inputs.followers(varied)}
+            constants(spreads) & {*(varied := self.plan.varied(0, 1)), *model.inputs.derived_from(varied)}
         )
         if self.plan.of_kind(Kind.RT):  # the states, and the entries of F and V, at each time
             outputs *= 4 * len(model.states) + len(model.infected) ** 2 * bool(model.groups)
@@ -141,11 +141,11 @@ class Job:
     def solve(self, runs: Runs, into: Arrays) -> None:
         """A failure to integrate has the last word on `status`."""
         if self._is_steady:
-            self._settle(runs, into)
+            self._find_steady_states(runs, into)
         if self.plan.timing is not None:
             self._integrate(self.plan.timing, runs, into)
 
-    def _settle(self, runs: Runs, into: Arrays) -> None:
+    def _find_steady_states(self, runs: Runs, into: Arrays) -> None:
         found = runs.solve(self._is_endemic)
         for output in self.plan.of_kind(Kind.R0, Kind.REGIME):
             into[output.name][:] = found.r0 if output.kind is Kind.R0 else found.regime
@@ -187,7 +187,7 @@ def part(arrays: Arrays, span: range) -> Arrays:
     return {name: values[span.start : span.stop] for name, values in arrays.items()}
 
 
-def steady_status(steady: Findings, r0: bool, endemic: bool) -> Statuses:
+def steady_status(steady: SteadyResults, r0: bool, endemic: bool) -> Statuses:
     """Of runs that were to give R0, or the endemic state, or both."""
     status = np.zeros(len(steady.r0), np.int8)
     if endemic:

@@ -14,7 +14,7 @@ from episweep.errors import InputError, RunWarning, under, warn
 from episweep.model.groups import base_name, dimensions
 from episweep.model.inputs import Input
 from episweep.model.names import written
-from episweep.model.waits import check_waits, constants, doubts
+from episweep.model.waits import check_waits, constants, wait_warnings
 from episweep.models import Model
 from episweep.reproduction.requirements import (
     check_disease_free,
@@ -66,7 +66,7 @@ class Plan:
         varied = self.varied(start, stop)
         runs = Runs.of(self.model, varied, self.start)
         if not self.is_checked:
-            _check_followers(runs, set(varied))
+            _check_derived(runs, set(varied))
         return runs
 
 
@@ -88,7 +88,7 @@ def plan_sweep(model: Model, design: Design, outputs: Iterable[str], times: Any,
         first = timing.times[0] if timing.solver.start is None else timing.solver.start
         with under("times"):
             check_timetable(timing.integrator, _survey(model, design), first, timing.times[-1])
-    warn_of_doubts(model, design, any(output.kind.is_steady for output in wanted))
+    warn_of_delays(model, design, any(output.kind.is_steady for output in wanted))
     start = 0.0
     if any(output.kind is Kind.R0 for output in wanted) and epidemic_of(model).depends_on_time:
         start = solver.start if solver.start is not None else 0.0 if times is None else read_times(times)[0]
@@ -116,11 +116,11 @@ def check_varied(model: Model, design: Design) -> set[str]:
                 named.add(name)
     varied = {element for name in named for element in model.inputs.elements(name)}
     varied.update(changed := [name for axis in design.axes for name in axis.changes])
-    if changed or model.inputs.followers(varied) or constants(model.delayed_terms) & varied:
+    if changed or model.inputs.derived_from(varied) or constants(model.delayed_terms) & varied:
         for runs in _survey(model, design):
             for name in changed:
                 model.inputs[name].check(f"in a scenario, {name}", runs.values[name])
-            _check_followers(runs, varied)
+            _check_derived(runs, varied)
     return varied
 
 
@@ -139,18 +139,18 @@ def _survey(model: Model, design: Design) -> Iterator[Runs]:
         yield plan.runs(start, min(start + _CHECKED_AT_ONCE, design.runs))
 
 
-def _check_followers(runs: Runs, varied: set[str]) -> None:
+def _check_derived(runs: Runs, varied: set[str]) -> None:
     """A formula can leave its range where no varied value does, as S = "N - I_initial" can. So can a wait."""
     inputs, terms = runs.model.inputs, runs.model.delayed_terms
-    for name in (followers := inputs.followers(varied)):
+    for name in (derived := inputs.derived_from(varied)):
         inputs[name].check(f"in some runs, {name}", runs.values[name], f" = {inputs[name].value}")
-    check_waits(terms if constants(terms) & {*followers, *varied} else (), runs.values)
+    check_waits(terms if constants(terms) & {*derived, *varied} else (), runs.values)
 
 
-def warn_of_doubts(model: Model, design: Design, is_steady: bool) -> None:
+def warn_of_delays(model: Model, design: Design, is_steady: bool) -> None:
     found: dict[str, str] = {}
     for runs in _survey(model, design) if model.delayed_terms else ():
-        found |= doubts(model.system, runs.at(runs.initial), is_steady)
+        found |= wait_warnings(model.system, runs.at(runs.initial), is_steady)
     for text in found.values():
         warn(text, RunWarning)
 
@@ -181,7 +181,7 @@ def _check_labels(design: Design, outputs: tuple[Output, ...]) -> None:
 
 def shares_matrices(model: Model, varied: set[str]) -> bool:
     """Whether they are the same in every run."""
-    moving = {*varied, *model.inputs.followers(varied)}
+    moving = {*varied, *model.inputs.derived_from(varied)}
     return not any(len(model.shapes.get(base_name(name), ())) > 1 for name in moving)
 
 

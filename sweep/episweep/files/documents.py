@@ -10,7 +10,7 @@ from typing import Any
 
 from episweep import limits
 from episweep.errors import Excerpt, InputError, warn
-from episweep.files.mending import check_lists, mended, remedy
+from episweep.files.repairs import check_lists, remedy, repaired
 from episweep.files.text import FENCES, code_fence, decode, read_bytes
 
 
@@ -59,7 +59,7 @@ def read_document(path: Path) -> Document:
         text, content = found.content, parse_toml(found.content)
     except ValueError:
         try:
-            content = parse_toml(text := mended(found.content))
+            content = parse_toml(text := repaired(found.content))
         except ValueError as error:
             raise _syntax_error(path, text, str(error)) from None
     try:

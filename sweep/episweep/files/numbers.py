@@ -98,7 +98,9 @@ class Notation:
                 raise refuse(position, cause, "fill it in, or delete its row")
             if is_spreadsheet_error(cell):
                 raise refuse(position, "{} is a spreadsheet's error, not a number", "correct its formula")
-            remedy = "write a share as a fraction of 1" if "%" in cell else "write it like 0.25 or 2.5e-3"
+            remedy = (
+                "write a percentage as a fraction of 1" if "%" in cell else "write it like 0.25 or 2.5e-3"
+            )
             raise refuse(position, "{} is not a number", remedy)
         for mark, other in ((".", ","), (",", ".")):
             if mark == self.decimal or mark not in text:

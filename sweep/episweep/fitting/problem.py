@@ -60,7 +60,7 @@ class Problem:
         self._rows = [stream.rows for stream in streams]
         self._columns = [self.times.searchsorted(stream.data.times) for stream in streams]
         self._moving = set(model.inputs.spread(dict.fromkeys(unknowns.inputs)))
-        self._followers = model.inputs.followers(self._moving)
+        self._derived = model.inputs.derived_from(self._moving)
 
         self.candidates = unknowns.at_quantiles(
             qmc.LatinHypercube(len(unknowns), rng=seed).random(_CANDIDATES_PER_START * max(starts, 16))
@@ -207,7 +207,7 @@ class Problem:
     def _is_valid(self, runs: Runs) -> Any:
         """A sweep would refuse a run whose formulas, delays or periods are out of range."""
         is_valid, span = np.ones(runs.count, bool), self.times[-1] - self.start
-        for name in self._followers:
+        for name in self._derived:
             entry, values = self.model.inputs[name], runs.values[name]
             is_valid &= (entry.min <= values) & (values <= entry.max) & np.isfinite(values)
         for period in self._periods:

@@ -211,8 +211,8 @@ class Parser:
         before = self.tokens[self.position - 1]
         if token.kind in ("name", "number") or token.text == "(":
             joined = token.rewritten("*" + "*".join(_as_product(token.text, self.scope) or [token.text]))
-            mended = re.sub(rf"({re.escape(before.text)})\s+\*(?=\S)", r"\1*", joined)
-            return token.error(f"missing '*' between {before.text!r} and {token.text!r}", f"write {mended}")
+            repaired = re.sub(rf"({re.escape(before.text)})\s+\*(?=\S)", r"\1*", joined)
+            return token.error(f"missing '*' between {before.text!r} and {token.text!r}", f"write {repaired}")
         if token.text == "," and before.kind == "number":
             return token.error("unexpected ','", f"decimals take a point: write {token.rewritten('.')}")
         remedy = "it closes no bracket" if token.text == ")" else "write one equation a line"

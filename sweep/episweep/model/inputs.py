@@ -242,7 +242,7 @@ class Inputs(Mapping[str, Input]):
         """Whether it follows no other input."""
         return name not in self._formulas or not self._formulas[name].free_symbols
 
-    def followers(self, varied: Mapping[str, Any] | set[str]) -> list[str]:
+    def derived_from(self, varied: Mapping[str, Any] | set[str]) -> list[str]:
         """The inputs whose formulas depend on the varied ones."""
         moving = set(varied)
         for name, formula in self._formulas.items():

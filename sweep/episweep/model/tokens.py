@@ -116,10 +116,10 @@ def _lines(text: str) -> Iterator[list[Token]]:
 
 def _check_figures(line: str, number: int) -> None:
     """Each of these is valid arithmetic, but is a paper's way to print something else."""
-    for pattern, cause, mended in _MISPRINTS:
+    for pattern, cause, repaired in _MISPRINTS:
         if found := pattern.search(line.partition("#")[0]):
             token = Token("number", found[0], Excerpt(line, number, *found.span()))
-            raise token.error(cause, f"write {token.rewritten(found.expand(mended))}")
+            raise token.error(cause, f"write {token.rewritten(found.expand(repaired))}")
 
 
 def _tokens(found: re.Match[str], excerpt: Excerpt) -> list[Token]:

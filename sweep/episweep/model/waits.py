@@ -65,8 +65,10 @@ def _check_survival(wait: Survival, loss: sp.Expr, values: Values) -> None:
     unswitched = wait.survival.xreplace({step: 1 - Step(step.args[1], 0) for step in wait.switches})
     first = np.atleast_1d(evaluate(unswitched, {**values, AGE.name: 0.0}))
     for run in np.flatnonzero(~(np.abs(first - 1) <= 1e-12)):
-        raise refuse(run, f"is {first[run]:g} at age 0", "it is the share still waiting, so P(0) must be 1")
-    falling = "it is the share still waiting, so it must be non-increasing"
+        raise refuse(
+            run, f"is {first[run]:g} at age 0", "it is the fraction that is still waiting, so P(0) must be 1"
+        )
+    falling = "it is the fraction that is still waiting, so it must be non-increasing"
     for age, drop in wait.jumps():
         for run in np.flatnonzero(~np.atleast_1d(evaluate(drop, values) >= -ROUNDING)):
             raise refuse(run, f"increases at age {pick(evaluate(age, values), run):g}", falling)
@@ -79,11 +81,11 @@ def _check_survival(wait: Survival, loss: sp.Expr, values: Values) -> None:
                 run, f"is undefined at age {ages[int(np.isnan(after))]:g}", "keep it in range with max or min"
             )
         if after < 0:
-            raise refuse(run, f"is negative at age {ages[1]:g}", "a share cannot be; write max(0, …)")
+            raise refuse(run, f"is negative at age {ages[1]:g}", "a fraction cannot be; write max(0, …)")
         raise refuse(run, f"increases from age {ages[0]:g} to {ages[1]:g}", falling)
 
 
-def doubts(system: System, values: Values, is_steady: bool) -> dict[str, str]:
+def wait_warnings(system: System, values: Values, is_steady: bool) -> dict[str, str]:
     """A warning for each state whose start does not fit its wait, in any run. `values` has the states too."""
     found = {
         state: f"{state} starts above zero, but is emptied only through `after`, which passes on just what "

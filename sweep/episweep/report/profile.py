@@ -146,13 +146,13 @@ def analysis(
 
 
 def reproduction(model: Model, write: Plain) -> Iterator[str]:
-    findings = own_r0(model)
-    state, r0 = findings.disease_free[0], findings.r0[0]
+    results = own_r0(model)
+    state, r0 = results.disease_free[0], results.r0[0]
     values = Runs.of(model).at(state)
     if model.groups:
-        yield write.words(describe_r0(model, [Basis(findings.basis[0])]))
+        yield write.words(describe_r0(model, [Basis(results.basis[0])]))
         yield write.equation("R0", r0)
-        for group, shares in contributions(model, findings).items():
+        for group, shares in contributions(model, results).items():
             yield write.words(
                 "Each group contributes the fraction by which R0 responds to its new infections:"
             )
@@ -165,7 +165,7 @@ def reproduction(model: Model, write: Plain) -> Iterator[str]:
         return
     f, v = (m.applyfunc(lambda e: in_integrals(e, values)) for m in matrices_without_infection(model, values))
     infected = [model.states[i] for i in epidemic_of(model).infected]
-    yield write.words(describe_r0(model, [basis := Basis(findings.basis[0])]))
+    yield write.words(describe_r0(model, [basis := Basis(results.basis[0])]))
     yield write.words(
         "The next-generation matrix is F times the inverse of V. F holds the new infections, and V "
         f"the transitions, of {listing(infected, 100)}:"

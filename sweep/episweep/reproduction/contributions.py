@@ -5,20 +5,20 @@ import numpy as np
 from episweep.model.groups import base_name, places
 from episweep.model.specification import Specification
 from episweep.reproduction.runs import Runs, steady_solver
-from episweep_kernels.steady import Findings
+from episweep_kernels.steady import SteadyResults
 from episweep_system.epidemic import Basis
 
 
-def contributions(model: Specification, findings: Findings) -> dict[str, dict[str, float]]:
+def contributions(model: Specification, results: SteadyResults) -> dict[str, dict[str, float]]:
     """For each group and label, the fraction of R0 at the model's own values. Empty if there are none.
 
     It is the elasticity of R0 by all the new infections in that group, so the fractions add up to 1.
     """
-    solver, r0 = steady_solver(model), findings.r0[0]
-    if not model.groups or findings.basis[0] == Basis.PERIODIC or not 0 < r0 < np.inf:
+    solver, r0 = steady_solver(model), results.r0[0]
+    if not model.groups or results.basis[0] == Basis.PERIODIC or not 0 < r0 < np.inf:
         return {}
     matrices, epidemic = solver.next_generation, solver.epidemic
-    f, v = matrices.matrices(matrices.entries(Runs.of(model).points, findings.disease_free.T[epidemic.live]))[
+    f, v = matrices.matrices(matrices.entries(Runs.of(model).points, results.disease_free.T[epidemic.live]))[
         :, 0
     ]
     offspring = np.linalg.solve(v.T, f.T).T

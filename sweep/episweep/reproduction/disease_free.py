@@ -76,12 +76,12 @@ def _start(model: Specification) -> Levels:
     """The initial state with its infected counted as susceptible, shared by size."""
     names = map(model.initial_name, model.states)
     initial = [model.inputs.in_parameters(sp.Symbol(name, real=True)) for name in names]
-    cured = list(initial)
+    susceptible = list(initial)
     for amount, origins in zip(initial, epidemic_of(model).infection.origins, strict=True):
         pool = sum(initial[j] for j in origins)
         for j in origins:
-            cured[j] += amount * (initial[j] / pool if pool != 0 else sp.Rational(1, len(origins)))
-    return dict(zip(model.system.states, cured, strict=True))
+            susceptible[j] += amount * (initial[j] / pool if pool != 0 else sp.Rational(1, len(origins)))
+    return dict(zip(model.system.states, susceptible, strict=True))
 
 
 def _solutions(rates: Levels, start: Levels, values: Mapping[str, float]) -> Iterator[Levels]:

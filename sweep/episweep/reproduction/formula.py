@@ -25,11 +25,11 @@ Values = Mapping[str, float]
 
 
 def r0_formula(model: Specification) -> sp.Expr:
-    findings = own_r0(model)
-    r0, values = findings.r0[0], Runs.of(model).at(findings.disease_free[0])
+    results = own_r0(model)
+    r0, values = results.r0[0], Runs.of(model).at(results.disease_free[0])
     if np.isinf(r0):
         return sp.oo
-    if (basis := Basis(findings.basis[0])) == Basis.PERIODIC:
+    if (basis := Basis(results.basis[0])) == Basis.PERIODIC:
         raise _no_formula(r0)
     try:
         # These are often all it takes to cancel S/N.

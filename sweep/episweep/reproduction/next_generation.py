@@ -18,7 +18,7 @@ from episweep.reproduction.requirements import (
     check_series_at,
 )
 from episweep.reproduction.runs import Runs, epidemic_of
-from episweep_kernels.steady import Findings
+from episweep_kernels.steady import SteadyResults
 from episweep_kernels.steady.limits import with_limits
 from episweep_system.arrays import Floats
 from episweep_system.calculus import derivative
@@ -63,22 +63,22 @@ def value_near(e: sp.Expr, runs: Runs, states: Floats) -> Floats:
     return with_limits(lambda x: np.broadcast_to(evaluate(e, runs.at(x)), runs.count), states, is_infected)
 
 
-def own_r0(model: Specification) -> Findings:
+def own_r0(model: Specification) -> SteadyResults:
     """R0 and its disease-free state at the model's own values, or an `InputError` that says why not."""
     check_infection(model)
     check_no_campaigns(model)
     check_series_at(model, 0.0)
     check_disease_free(model, set())
     runs = Runs.of(model)
-    findings = runs.solve(endemic=False)
-    if np.isnan(findings.disease_free).any():
+    results = runs.solve(endemic=False)
+    if np.isnan(results.disease_free).any():
         raise InputError(
             "no disease-free state is stable while there is no infection, so there is no R0",
             "if the population grows without bound, give the state to take it at under [disease_free]",
         )
-    if np.isnan(findings.r0[0]):
+    if np.isnan(results.r0[0]):
         raise fault(runs)
-    return findings
+    return results
 
 
 @dataclass(frozen=True)
@@ -94,8 +94,8 @@ class _Slope:
 def fault(run: Runs) -> InputError:
     """Why F is negative, or V is no M-matrix, for one run at its disease-free state."""
     infection, rows = epidemic_of(run.model).infection, epidemic_of(run.model).infected
-    findings = run.solve(endemic=False)
-    state, is_periodic = findings.disease_free, findings.basis[0] == Basis.PERIODIC
+    results = run.solve(endemic=False)
+    state, is_periodic = results.disease_free, results.basis[0] == Basis.PERIODIC
     if is_periodic and run.model.delayed_terms:
         return InputError(
             "there is no periodic R0 for a model with delays", "write each wait as a chain of stages"
@@ -126,27 +126,28 @@ def fault(run: Runs) -> InputError:
 
     if undefined := [slope for slope in new + rest if np.isnan(slope.value)]:
         return InputError(
-            f"{place(undefined[0])} has no slope at the disease-free state", "check its divisors"
+            f"{place(undefined[0])} has no derivative at the disease-free state", "check its divisors"
         )
     if negative := [slope for slope in new if slope.value < 0 and f[slope.row, slope.column] < 0]:
         return InputError(
-            f"F is negative, so there is no R0: {place(negative[0])} counts as new infection, but is a loss",
+            f"cannot compute R0: {place(negative[0])} counts as new infection, but is a loss, so F "
+            "is negative",
             f"leave it out, as in {declaration(negative, -1)}",
         )
     if crossed := [s for s in rest if s.value < 0 and s.row != s.column and v[s.row, s.column] > 0]:
         return InputError(
-            f"V is no M-matrix, so there is no R0: {place(crossed[0])} is a loss that grows with "
+            f"cannot compute R0: {place(crossed[0])} is a loss that grows with another infected state, "
             f"{names[crossed[0].column]}",
             f"if it offsets new infections, count it among them, as in {declaration(crossed, 1)}",
         )
     # Transfers cancel within a column. Where they do not, a term makes infected out of nothing.
     excess = -v.sum(axis=0) > 1e-12 * np.abs(v).sum(axis=0)
     if gains := [slope for slope in rest if slope.value > 0 and excess[slope.column]]:
-        mending = [slope for slope in gains if _is_m_matrix(v + _matrix([slope], len(names)))]
-        culprits = sorted(mending, key=lambda slope: slope.row != slope.column)[:1] or gains
+        sufficient = [slope for slope in gains if _is_m_matrix(v + _matrix([slope], len(names)))]
+        culprits = sorted(sufficient, key=lambda slope: slope.row != slope.column)[:1] or gains
         return InputError(
-            f"V is no M-matrix, so there is no R0: through {place(culprits[0])}, the infected multiply "
-            "without any new infection",
+            f"cannot compute R0: {place(culprits[0])} creates infected individuals, but is not counted as a "
+            "new infection",
             f"count it as new infection, as in {declaration(culprits, 1)}",
         )
     if is_periodic and _is_m_matrix(v):

@@ -26,7 +26,7 @@ def check_size(model: Specification, what: str) -> None:
 
 def acting_events(model: Specification, varied: Set[str] = frozenset()) -> list[Event[sp.Expr]]:
     """Those that change a state. One with a coverage of 0 does not, unless that is `varied`."""
-    system, moving = model.compact_system, {*varied, *model.inputs.followers(set(varied))}
+    system, moving = model.compact_system, {*varied, *model.inputs.derived_from(set(varied))}
 
     def acts(state: sp.Symbol, value: sp.Expr) -> bool:
         zeros = [
@@ -105,7 +105,7 @@ def check_infection(model: Specification) -> None:
 
 def check_disease_free(model: Specification, varied: Set[str]) -> None:
     """Refuse R0 where infection arrives without any to cause it, in every run."""
-    epidemic, moving = epidemic_of(model), {*varied, *model.inputs.followers(set(varied))}
+    epidemic, moving = epidemic_of(model), {*varied, *model.inputs.derived_from(set(varied))}
     states = epidemic.system.states
     flows = epidemic.disease_free_flows
     rates = collect(flows, states, Runs.of(model).points)

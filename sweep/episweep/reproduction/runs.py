@@ -11,7 +11,7 @@ import sympy as sp
 from episweep.model.names import symbol
 from episweep.model.specification import Specification
 from episweep_kernels.integration import Inputs
-from episweep_kernels.steady import FAR_LARGER, Findings, SteadySolver
+from episweep_kernels.steady import FAR_LARGER, SteadyResults, SteadySolver
 from episweep_system.arrays import Floats, stacked
 from episweep_system.cases import Indices, Points
 from episweep_system.epidemic import PHASE, Epidemic
@@ -84,7 +84,7 @@ class Runs:
     def take(self, some: Indices) -> "Runs":
         return Runs(self.model, self.points.take(some).values, len(some))
 
-    def solve(self, endemic: bool = True) -> Findings:
+    def solve(self, endemic: bool = True) -> SteadyResults:
         return steady_solver(self.model)(self.points, endemic)
 
     def at(self, states: Floats) -> dict[str, Any]:
@@ -92,7 +92,8 @@ class Runs:
         return {**self.values, **dict(zip(self.model.states, states.T, strict=True))}
 
     def level(self, quantity: sp.Expr, steady: Floats) -> Floats:
-        """Its value at `Findings.steady`; NaN where that depends on history, or on the population's size."""
+        """Its value at `SteadyResults.steady`; NaN where that depends on history, or on the population's
+        size."""
         first, second = (evaluate(quantity, self.at(steady[:, k])) for k in range(2))
         with np.errstate(invalid="ignore"):
             is_known = np.abs(first - second) <= 1e-9 * np.abs(first) + FAR_LARGER**-0.75

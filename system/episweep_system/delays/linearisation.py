@@ -24,7 +24,8 @@ class Linearisation:
     """The numbers of states, of delayed terms, and of parts."""
     cells: tuple[sp.Expr, ...]
     """The slopes of the rates and then the signals, by the states and then the terms; the parts; each term's
-    signal, and then whether it is a lag; whether each state is a waiting room without losses, and its value.
+    signal, and then whether it is a lag; whether each state is a delayed compartment without losses, and its
+    value.
     """
     tables: tuple[tuple[sp.Symbol, Wait, sp.Expr], ...]
     """The parameter that says where each one is, and its wait and loss."""
@@ -36,9 +37,9 @@ def linearise(system: System) -> Linearisation | None:
     if not (terms := delayed_terms(system.rates)):
         return None
     names = {term: sp.Dummy(real=True) for term in terms}
-    resting = {name: at_steady_state(system, term) for term, name in names.items()}
+    steady = {name: at_steady_state(system, term) for term, name in names.items()}
     slopes = [
-        derivative(e.xreplace(names), {variable: sp.S.One}).xreplace(resting)
+        derivative(e.xreplace(names), {variable: sp.S.One}).xreplace(steady)
         for e in (*system.rates, *(term.signal for term in terms))
         for variable in (*system.states, *names.values())
     ]

@@ -1,7 +1,7 @@
 """The ordinary differential equations that have a delayed system's equilibria, conserved totals and R0.
 
-At rest, a delayed term is a share of its signal. A compartment that holds those who are waiting is emptied at
-a rate of its own instead: without losses, its rate would otherwise be 0 whatever it held.
+At a steady state, a delayed term is a fraction of its signal. A compartment that holds those who are waiting
+is emptied at a rate of its own instead: without losses, its rate would otherwise be 0 whatever it held.
 """
 
 from collections import defaultdict
@@ -48,7 +48,7 @@ def steady_state_system(system: System) -> System:
 def at_steady_state(system: System, e: sp.Expr) -> sp.Expr:
     """The same at every equilibrium as `e`, which may have delayed terms."""
     for term in delayed_terms([e])[::-1]:
-        e = e.xreplace({term: _resting_term(system, term)})
+        e = e.xreplace({term: _steady_term(system, term)})
     return e
 
 
@@ -136,7 +136,7 @@ def _spread(e: sp.Expr, moving: Set[sp.Symbol]) -> Iterator[tuple[sp.Expr, sp.Ex
             yield coefficient * size, part
 
 
-def _resting_term(system: System, term: Delayed) -> sp.Expr:
+def _steady_term(system: System, term: Delayed) -> sp.Expr:
     for state, room in delayed_compartments(system).items():
         if term in room.waits:
             own = sp.factor_terms(term.signal).as_independent(TIME, *system.states, as_Add=False)[0]
@@ -152,13 +152,13 @@ def _resting_term(system: System, term: Delayed) -> sp.Expr:
 def _net(system: System, rate: sp.Expr, moving: Set[sp.Symbol]) -> sp.Expr:
     """A delayed loss is set against the gain that it undoes, for R0 must count only what is left."""
     present, past = sp.sift(_spread(rate, moving), lambda term: not term[1].has(Delayed), binary=True)
-    settled = [
+    steady = [
         term for size, product in past for term in _spread(size * at_steady_state(system, product), moving)
     ]
-    undone = {product for size, product in settled if size.could_extract_minus_sign()}
+    undone = {product for size, product in steady if size.could_extract_minus_sign()}
     merged, others = defaultdict[sp.Expr, sp.Expr](int), []
-    for size, product in (*present, *settled):
-        if product in undone and ((size, product) in settled or not size.could_extract_minus_sign()):
+    for size, product in (*present, *steady):
+        if product in undone and ((size, product) in steady or not size.could_extract_minus_sign()):
             merged[product] += size
         else:
             others.append(size * product)

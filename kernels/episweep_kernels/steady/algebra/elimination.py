@@ -92,7 +92,7 @@ class _Elimination:
         elif undecided:
             yield from self._split(case, undecided[0])
         else:
-            yield from self._settle(case)
+            yield from self._finish(case)
 
     def _split(self, case: _Case, state: int) -> Iterator[Chain]:
         yield from self._eliminate(case, state, self.ring.ring.gens[state])
@@ -117,7 +117,7 @@ class _Elimination:
         for chain in self.solve(rest):
             yield (*chain, Level(state, linear, state in case.positive))
 
-    def _settle(self, case: _Case) -> Iterator[Chain]:
+    def _finish(self, case: _Case) -> Iterator[Chain]:
         """Take an equation in one unknown as it stands, and that state as known from then on."""
         for own, p in case.equations.items():
             if len(states := [state for state in case.unknown if p.degree(state) > 0]) == 1:

@@ -42,7 +42,9 @@ def all_equilibria(dynamics: Dynamics, point: Points) -> Floats | None:
         for guard in form.triangulation.guards:
             parts = [_collect(coefficient, 0, at)[0] if coefficient else (0.0, 0.0) for coefficient in guard]
             sign = math.copysign(1, parts[0][0])
-            if parts[0][0] == 0 or not all(sign * net >= MARGIN * _EPSILON * gross for net, gross in parts):
+            if parts[0][0] == 0 or not all(
+                sign * net >= MARGIN * _EPSILON * absolute for net, absolute in parts
+            ):
                 return None
         found = [
             x[: len(epidemic.live)]
@@ -111,6 +113,6 @@ def _collect(polynomial: Polynomial, state: int, at: Sequence[float]) -> list[tu
         term = float(number) * math.prod(
             at[i] ** power for i, power in enumerate(powers) if power and i != state
         )
-        net, gross = table[powers[state]]
-        table[powers[state]] = net + term, gross + abs(term)
+        net, absolute = table[powers[state]]
+        table[powers[state]] = net + term, absolute + abs(term)
     return table

@@ -65,7 +65,9 @@ def count_roots(request: Any, numbers: Any, laws: Any, cells: Any) -> None:
     )
     slopes, factors = _reduce(full, weights), np.empty(m, np.complex128)
     free, forced, span = len(slopes) - m, 0, 0.0
-    for i in range(n):  # Without losses, a waiting room keeps any surplus for ever. That is no instability.
+    for i in range(
+        n
+    ):  # Without losses, a delayed compartment keeps any surplus for ever. That is no instability.
         forced += lossless[i] != 0.0 and not _is_held(weights, i)
     for part in parts:
         span += part[DELAY] + part[SHAPE] * part[SCALE]
@@ -126,25 +128,25 @@ def _has_false_law(
     without infection, is false if any are on their way now.
     """
     n, size, (signals, is_lag, x) = len(weights), len(full), at
-    change, gross = np.empty(size), np.empty(size)
+    change, absolute = np.empty(size), np.empty(size)
     for law in weights:
         for j in range(size):
-            change[j] = gross[j] = 0.0
+            change[j] = absolute[j] = 0.0
             for i in range(n):
                 if law[i] != 0.0:
                     change[j] += law[i] * full[i, j]
-                    gross[j] += abs(law[i] * full[i, j])
+                    absolute[j] += abs(law[i] * full[i, j])
         now = earlier = False
         always = while_empty = True
         for j in range(size - 1, -1, -1):
-            moves = not abs(change[j]) <= 1e-9 * gross[j]
+            moves = not abs(change[j]) <= 1e-9 * absolute[j]
             if j < n:
                 always, while_empty = always and not moves, while_empty and not (moves and x[j] != 0.0)
             elif moves:
                 now, earlier = now or signals[j - n] != 0.0, earlier or is_lag[j - n] != 0.0
                 for k in range(j):
                     change[k] += change[j] * factors[j - n].real * full[j, k]
-                    gross[k] += abs(change[j] * factors[j - n].real * full[j, k])
+                    absolute[k] += abs(change[j] * factors[j - n].real * full[j, k])
         if (now and while_empty) or (earlier and always):
             return True
     return False

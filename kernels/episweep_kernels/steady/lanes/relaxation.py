@@ -73,7 +73,7 @@ class Relaxation(Tasks):
         self._ending = where(is_newton & is_trusted & is_still, ISOLATED, at_rest)
         is_found = self.is_running & (self._ending > LOST)
         with when(anywhere(is_found)):
-            self._settle_zeros(is_found, noise)
+            self._confirm_zeros(is_found, noise)
         return is_found | (self._attempts > _ATTEMPTS) | (self._pace < self._slowest / _LONGEST**2)
 
     def finish(self) -> None:
@@ -134,7 +134,7 @@ class Relaxation(Tasks):
             self._kept[i][self.n] = where(self.has_role(i, HELD), 0.0, self.rate(i) - self.residuals[i])
         self._kept.solve(self.n, 1)
 
-    def _settle_zeros(self, among: Mask, noise: Vector) -> None:
+    def _confirm_zeros(self, among: Mask, noise: Vector) -> None:
         """Set to 0 the states that are within rounding of it, unless something would flow into them."""
         x = self.part("x")
         for i in self.states():

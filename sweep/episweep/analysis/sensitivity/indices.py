@@ -123,7 +123,7 @@ def _variables(output: xr.DataArray, kind: Kind | None, method: Method) -> Itera
         yield (
             f"{key}_nested",
             ("subsample", "parameter"),
-            f"{key} from a share of the sample",
+            f"{key} from a part of the sample",
             units[index.power],
         )
     first = method.ranked[0]
@@ -142,7 +142,7 @@ def _variables(output: xr.DataArray, kind: Kind | None, method: Method) -> Itera
     yield "output_kurtosis", (), "kurtosis of the output", "1"
     yield "output_quantiles", ("quantile",), "quantiles of the output", unit
     if kind is Kind.R0:
-        yield "P_above_1", (), "share of the runs with R0 > 1", "1"
+        yield "P_above_1", (), "fraction of the runs with R0 > 1", "1"
 
 
 def _notes(node: xr.Dataset, method: Method, rtol: float) -> Iterator[str]:

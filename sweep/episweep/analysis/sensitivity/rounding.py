@@ -10,7 +10,7 @@ from episweep.analysis.sensitivity.sample import Sample
 from episweep.engine.outputs import Kind, Output
 from episweep.models import Model
 from episweep.reproduction.runs import Runs
-from episweep_system.calculus import gross
+from episweep_system.calculus import absolute_sum
 from episweep_system.delays.terms import Delayed
 from episweep_system.evaluation import evaluate
 from episweep_system.system import TIME
@@ -37,7 +37,9 @@ def rounding_noise(model: Model, output: Output, sample: Sample, attributes: Map
     values |= dict.fromkeys(model.states, population) | {TIME.name: times["last"]}
 
     def size(e: sp.Expr) -> float:
-        return float(evaluate(gross(e.replace(lambda part: isinstance(part, Delayed), _present)), values))
+        return float(
+            evaluate(absolute_sum(e.replace(lambda part: isinstance(part, Delayed), _present)), values)
+        )
 
     def error(e: sp.Expr) -> float:
         """A product has no error where it is 0, unless one of its factors is a difference."""

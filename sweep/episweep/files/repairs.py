@@ -1,4 +1,4 @@
-"""What a word processor, a PDF or a habit makes of TOML: mended where that is safe, and else explained."""
+"""What a word processor, a PDF or a habit makes of TOML: repaired where that is safe, and else explained."""
 
 import re
 
@@ -21,10 +21,10 @@ _PLAIN = FULL_WIDTH | str.maketrans(dict.fromkeys("−–‒‐‑", "-") | dict
 _DECIMALS = re.compile(r"\[\s*(?=[^\]]*\b0,\d)-?\d+,\d+(?:[,;] +-?\d+,\d+)+\s*\]")
 
 
-def mended(text: str) -> str:
+def repaired(text: str) -> str:
     """With plain quotes, spaces and signs outside its strings, and quotes around keys such as β."""
 
-    def mend(piece: re.Match[str]) -> str:
+    def repair(piece: re.Match[str]) -> str:
         if piece["lines"] is not None:
             return f'"""{piece["lines"]}"""'
         if (words := piece["quoted"] or piece["literal"]) is not None:
@@ -34,7 +34,7 @@ def mended(text: str) -> str:
         word = piece["key"].translate(FULL_WIDTH) if piece["key"] else piece[0]
         return f'"{word}"' if piece["assigns"] is not None and not word.isascii() else word
 
-    return _PIECES.sub(mend, re.sub("[\v\f]", " ", text).translate(_INVISIBLE))
+    return _PIECES.sub(repair, re.sub("[\v\f]", " ", text).translate(_INVISIBLE))
 
 
 def check_lists(text: str) -> None:
