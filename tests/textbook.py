@@ -150,7 +150,7 @@ def scipy_rates(model):
     return sp.lambdify([system.states, system.parameters], list(system.rates), "math", dummify=True)
 
 
-def solve_endemic(rates, parameters, start, duration):
+def settle(rates, parameters, start, duration):
     """Where a long integration ends."""
     size = np.abs(start).max()
     return solve_ivp(

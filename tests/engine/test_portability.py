@@ -41,7 +41,7 @@ def test_any_unit(unit, tmp_path):
     es.sweep(*arguments, out=tmp_path / "r.nc").close()
     expected = es.sensitivity(es.sweep(*arguments))
     with xr.open_dataset(tmp_path / "r.nc") as result:
-        xr.testing.assert_allclose(es.sensitivity(result), expected)
+        xr.map_over_datasets(xr.testing.assert_allclose, es.sensitivity(result), expected)
         ax = es.plot.trajectories(result, "X", ax=Figure().subplots())
     assert (ax.get_xlabel(), ax.lines[0].get_xdata().tolist()) == (f"time [{unit}]", [0, 1.5])
     expected.to_netcdf(tmp_path / "indices.nc")
@@ -56,7 +56,7 @@ def test_a_released_result_whose_times_open_as_dates(tmp_path):
     result.to_netcdf(tmp_path / "r.nc")
     with xr.open_dataset(tmp_path / "r.nc") as stored:
         assert stored["time"].dtype.kind == "M"
-        xr.testing.assert_allclose(es.sensitivity(stored), es.sensitivity(result))
+        xr.map_over_datasets(xr.testing.assert_allclose, es.sensitivity(stored), es.sensitivity(result))
 
 
 @pytest.mark.parametrize(("rate", "state"), [(DECOMPOSED, OHM), (OHM, DECOMPOSED), ("µ", "ﬁ"), ("_k", "X₁")])

@@ -128,7 +128,7 @@ def test_overwriting_drops_the_chunks_of_another_sweep_but_not_its_own(tmp_path,
 
 def test_a_result_of_the_first_release_is_kept_with_a_notice(tmp_path, computed, caplog):
     path = shutil.copy(ROOT / "tests/released/format-1.sweep.nc", tmp_path)
-    stored = xr.load_dataset(path)
+    stored = xr.load_dataset(path, decode_timedelta=False)
     xr.testing.assert_equal(sweep(out=path), stored)
     assert not computed
     assert "computed by an older version of episweep, 0.1.0" in caplog.text

@@ -204,6 +204,16 @@ def test_a_proportion_has_the_likelihood_ratio_interval():
     np.testing.assert_allclose(fit["fitted"]["positive"], [4.8, np.nan, 7.2], rtol=1e-6)
 
 
+def test_counts_that_do_not_cover_their_intervals_are_recognised():
+    times = np.arange(41) / 2
+    new = es.simulate(SCHOOL, times, ["new_per_interval"])["new_per_interval"].values.round()
+    data, observe = pd.DataFrame({"day": times, "y": new})[1:], {"y": "poisson(new_per_interval)"}
+    assert "cumulative" in fitted(SCHOOL, data.assign(y=data["y"].cumsum()), observe, RATES, starts=4)[1]
+    assert "seem to be missing" in fitted(SCHOOL, data.drop([20, 21, 26]), observe, RATES, starts=4)[1]
+    data.loc[22, "y"] += new[20:22].sum()
+    assert not fitted(SCHOOL, data.drop([20, 21]), observe, RATES, starts=4)[1]
+
+
 @pytest.mark.parametrize(("expression", "warns"), [("763 - S", True), ("S", False), ("I", False)])
 def test_cumulative_counts_are_recognised(expression, warns):
     run = es.simulate(SCHOOL, np.arange(7), ["S", "I"])

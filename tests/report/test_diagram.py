@@ -62,6 +62,16 @@ def test_the_arrows_are_the_flows():
     }
 
 
+def test_infection_is_an_inflow_where_the_susceptible_are_not_written_out():
+    model = es.Model(
+        "X' = b*Z*(1 - X) - r*X\nZ' = c*X*(1 - Z) - g*Z", dict.fromkeys("brcg", 1), {"X": 0, "Z": 0}
+    )
+    assert {arrow[:3] for arrow in flowchart(model)[1] if "X" in arrow[:2]} == {
+        (None, "X", "b·(1 − X)·Z"),
+        ("X", None, "r·X"),
+    }
+
+
 def test_a_state_over_groups_is_one_box():
     boxes, arrows = flowchart(es.load_model(BY_AGE))
     assert boxes == [f"{state}[a]" for state in "SVLIT"]

@@ -54,6 +54,17 @@ def test_a_benefit_is_claimed_only_if_its_interval_leaves_out_0():
     assert all(claim in text for claim, text in zip(claims, found, strict=True))
 
 
+def test_each_group_has_its_own_benefit():
+    groups = {"age": {"index": "a", "labels": ["young", "old"]}}
+    model = es.Model("X[a]' = k[a]*max(0, r)", {"k": [1, 2], "r": 1}, {"X": 0}, groups=groups)
+    design = es.scenarios({"none": {}, "shield": {"k[old]": 0}}) * es.table({"r": [0, 0, 1, 1, 1]})
+    (text,) = statements.of_comparison(es.compare(es.sweep(model, design, ["X_final"], [0, 1])))
+    assert (
+        "does not change X at the end in the group young; lowers it in the group old by 2 (95% "
+        "interval 0 to 2)" in text
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "scenario", "words"),
     [

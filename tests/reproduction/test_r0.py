@@ -86,17 +86,17 @@ def test_births_that_equal_deaths_only_in_value():
 
 
 FAULTS = [
-    ("E' = b*S*I - E\nI' = E + q*I - g*I*E - I*g", {}, r"through the term q\*I in dI/dt", 1 + 3),
+    ("E' = b*S*I - E\nI' = E + q*I - g*I*E - I*g", {}, r"the term q\*I in dI/dt creates infected", 1 + 3),
     (
         "E' = b*S*I - q*I/6 - E\nI' = E - g*I",
         {},
-        r"the term -q\*I/6 in dE/dt is a loss that grows with I",
+        r"the term -q\*I/6 in dE/dt is a loss that grows with another infected state, I",
         0.5,
     ),
     (
         "E' = b*S*I - E\nI' = E - g*I - q*I",
         {"E": "b*S*I", "I": "-q*I"},
-        r"F is negative.* -q\*I in dI/dt",
+        r"-q\*I in dI/dt.* F is negative",
         0.25,
     ),
 ]

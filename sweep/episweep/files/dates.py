@@ -13,7 +13,7 @@ from episweep.errors import InputError
 from episweep.files.numbers import FULL_WIDTH, MISSING
 from episweep_system.arrays import Floats
 
-_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _MONTHS = re.findall(
     r"\w+", "january february march april may june july august september october november december"
 )
@@ -37,11 +37,11 @@ class Calendar:
             )
         word = (self.time_unit.lower().split() or ["day"])[0].removesuffix("s")
         unit = {"h": "hour", "d": "day", "wk": "week", "y": "year", "yr": "year"}.get(word, word)
-        if unit not in _DAYS:
+        if unit not in DAYS:
             raise InputError(
-                f"dates cannot be counted in {self.time_unit!r}", f"make time_unit one of {', '.join(_DAYS)}"
+                f"dates cannot be counted in {self.time_unit!r}", f"make time_unit one of {', '.join(DAYS)}"
             )
-        return (moment - self.start) / timedelta(days=_DAYS[unit])
+        return (moment - self.start) / timedelta(days=DAYS[unit])
 
     def are_serial_numbers(self, times: Floats) -> bool:
         """Whether these are a spreadsheet's dates that lost their format: they begin near the start date."""

@@ -8,8 +8,8 @@ import sympy as sp
 from scipy import special
 from scipy.sparse.csgraph import connected_components
 
-from episweep.engine.outputs import Kind
 from episweep.errors import joined, listing
+from episweep.files.dates import DAYS
 from episweep.fitting.likelihoods import Binomial, LeastSquares
 from episweep.fitting.observations import Stream
 from episweep.fitting.optimiser import Optima
@@ -27,6 +27,7 @@ _CONFOUNDED = 0.97  # a correlation between two estimates
 _FEWEST_AGREEING = 3
 _TOO_WIDE, _BY_CHANCE = 2.0, 1e-3  # Pearson's chi-square for each degree of freedom, and its p-value
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+_FEWEST_EXPECTED = 30  # cases, to judge whether some are missing
 _FAR_APART = 3.0  # a ratio of residuals, or of intervals
 
 
@@ -72,7 +73,7 @@ def of_data(problem: Problem) -> Iterator[str]:
                 "too narrow. Fit the new cases in each report instead, with an output that ends in "
                 "_per_interval."
             )
-        if not any(problem.outputs.get(x) is Kind.PER_INTERVAL for x in stream.names) or len(stream.rows) < 3:
+        if not problem.counts_intervals(stream) or len(stream.rows) < 3:
             continue
         if np.diff(stream.rows).min() > 1:
             yield (
@@ -86,6 +87,15 @@ def of_data(problem: Problem) -> Iterator[str]:
                 f"{problem.start:g}, to "
                 f"{times[0]:g}. If it covers less, add a row with an empty cell at the time where it begins."
             )
+    unit = (problem.model.time_unit.lower().split() or [""])[0].removesuffix("s")
+    for column in dict.fromkeys(
+        stream.data.time_column for stream in problem.streams if not stream.data.has_dates
+    ):
+        if (own := column.lower().removesuffix("s")) != unit and {own, unit} <= set(DAYS):
+            yield (
+                f"The times are in the column {column!r}, but the model counts in {unit}s. They are not "
+                "converted."
+            )
     if (first := problem.times[1]) - problem.start > 10 * (problem.times[-1] - first) > 0:
         yield (
             f"The run starts at {problem.start:g}, long before the data begin at {first:g}. If that is "
@@ -94,7 +104,7 @@ def of_data(problem: Problem) -> Iterator[str]:
 
 
 def _is_cumulative(problem: Problem, stream: Stream) -> bool:
-    """The data keep rising, and either their name says that they add up or the model's value cannot fall."""
+    """The data keep rising; and they level off, or their name or the model says that they add up."""
     rises, system = np.diff(stream.values[stream.rows]), problem.model.system
     if (
         len(rises) < 3
@@ -103,10 +113,10 @@ def _is_cumulative(problem: Problem, stream: Stream) -> bool:
         or isinstance(stream.likelihood, Binomial)
     ):
         return False
-    if (
-        re.search(r"cum|total", f"{stream.column} {stream.text}", re.IGNORECASE)
-        and "_per_interval" not in stream.text
-    ):
+    is_named = bool(re.search(r"cum|total", stream.column, re.IGNORECASE))
+    if problem.counts_intervals(stream):
+        return len(rises) > 8 and rises.min() >= 0 and (is_named or rises[-3:].mean() < rises.max() / 2)
+    if is_named or re.search(r"cum|total", stream.text, re.IGNORECASE):
         return True
     rates = dict(zip(system.states, system.rates, strict=True))
     change = derivative(system.write_out(stream.arguments[0]), rates)
@@ -180,6 +190,13 @@ def of_residuals(problem: Problem, best: Floats) -> Iterator[str]:
         return
     for stream, arguments in zip(problem.streams, problem.predict(best[None]), strict=True):
         score, information = stream.likelihood.scores(stream.values[stream.rows], *arguments)[0]
+        if problem.counts_intervals(stream) and _lacks_rows(stream, stream.likelihood.centre(*arguments)[0]):
+            yield (
+                f"Some rows of {stream.column!r} seem to be missing. A row after a gap is compared "
+                "with all the "
+                "cases in that gap, and its value is far too low for that. Add the missing rows, "
+                "with empty cells."
+            )
         freedom = len(stream.rows) * (1 - len(problem.unknowns) / count)
         # A single count where almost none is expected must not decide the matter.
         pearson = np.sum(score**2 / information.clip(0.5 * stream.likelihood.is_count or 1e-300))
@@ -201,6 +218,18 @@ def of_residuals(problem: Problem, best: Floats) -> Iterator[str]:
             "differ much in "
             "size. Give each its own spread, with normal(mean, sd=…)."
         )
+
+
+def _lacks_rows(stream: Stream, fitted: Floats) -> bool:
+    """Whether the values after the longer intervals look like those of one usual interval."""
+    times, values = stream.data.times, stream.values[stream.rows]
+    lengths = (np.diff(times, prepend=times[0]) / np.median(np.diff(times) if times[1:].size else 1))[
+        stream.rows
+    ]
+    if not (is_long := lengths > 1.5).any() or fitted[is_long].sum() < _FEWEST_EXPECTED:
+        return False
+    found, usual = (values[rows].sum() / fitted[rows].sum() for rows in (is_long, ~is_long))
+    return bool(found < usual * np.sqrt(np.average(1 / lengths[is_long], weights=fitted[is_long])))
 
 
 def of_posterior(diagnostics: Mapping[str, Diagnostics]) -> Iterator[str]:

@@ -31,6 +31,10 @@ class Data:
     time_column: str
     times: Floats
 
+    @property
+    def has_dates(self) -> bool:
+        return _has_dates(self.table, self.time_column)
+
     def refuse(self, column: str, position: SupportsIndex, cause: str, remedy: str) -> InputError:
         error = InputError(cause, remedy)
         error.place = self.table.place(column, operator.index(position))
@@ -48,7 +52,11 @@ def read_data(
         with under("time"):
             column = _time_column(table, time, calendar)
         table = table.take(np.argsort(table.moments(column, calendar), kind="stable"))
-        found.append(data := Data(table, column, table.times(column, calendar)))
+        try:
+            found.append(data := Data(table, column, table.times(column, calendar)))
+        except InputError as error:
+            error.remedy = "give one row for each time, with a column for each group or kind of count"
+            raise
         if data.times[0] < start:
             raise data.refuse(
                 column,
@@ -101,11 +109,7 @@ def _time_column(table: Table, time: str | None, calendar: Calendar) -> str:
     if time is not None:
         return table.column(checks.text(time, "time"))
     found = [name for name in table.columns if name.casefold() in _TIME_NAMES]
-    dated = [
-        name
-        for name, cells in table.columns.items()
-        if isinstance(cells, list) and is_date(cells[0]) and not is_number(cells[0])
-    ]
+    dated = [name for name in table.columns if _has_dates(table, name)]
     if calendar.start and dated:
         found = dated
     elif len(found) != 1:
@@ -114,3 +118,8 @@ def _time_column(table: Table, time: str | None, calendar: Calendar) -> str:
         remedy = f'name it, as in time = "day"; the columns are {listing(map(repr, table.columns))}'
         raise table.refuse(None, "it is not clear which column has the times", remedy)
     return found[0]
+
+
+def _has_dates(table: Table, column: str) -> bool:
+    cells = table.columns[column]
+    return isinstance(cells, list) and is_date(cells[0]) and not is_number(cells[0])

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from episweep.engine.outputs import Kind
 from episweep.errors import InputError
 from episweep.fitting import cautions
 from episweep.fitting.bands import curves
@@ -119,9 +118,7 @@ def _check_possible(problem: Problem, point: Floats, only_zeros: bool) -> None:
                 for name, x in zip(likelihood.arguments, arguments, strict=True)
             )
             remedy = "check the expression, the ranges in `estimate` and the initial values"
-            if stream.data.times[stream.rows[i]] == problem.start and any(
-                problem.outputs.get(x) is Kind.PER_INTERVAL for x in stream.names
-            ):
+            if stream.data.times[stream.rows[i]] == problem.start and problem.counts_intervals(stream):
                 remedy = "the first interval has no length, so let `start` be one interval earlier"
             cause = (
                 f"{values[i]:g} cannot arise from {likelihood.name}({stated}), and no better values "

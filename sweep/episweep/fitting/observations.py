@@ -1,5 +1,6 @@
 """Reads `observe`: how each column of the data arises from the model."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -93,7 +94,21 @@ def _stream(model: Model, data: Data, asked: str, text: str, estimated: Collecti
         try:
             e = indexing.expand(indexing.parse(tokens, Lazy([*known, *columns], symbol), {}, ()), {})
         except InputError as error:
-            error.remedy = error.remedy.replace("give it a value under [parameters]", "add it to `estimate`")
+            if error.remedy.startswith("give it a value"):
+                error.remedy = "add it to `estimate`, or define it in the model"
+            elif over := [
+                token.text
+                for token in tokens
+                if token.text in shapes and re.search("index|for each", error.cause)
+            ]:
+                labels, indices = (
+                    ",".join(x[0] for x in parts)
+                    for parts in zip(*((g.labels, g.indices) for g in shapes[over[0]]), strict=True)
+                )
+                error.remedy = (
+                    f"name one group, as in {over[0]}[{labels}], or take the total, "
+                    f"sum({over[0]}[{indices}], {indices})"
+                )
             raise
         check_calls(e, tokens, model.states)
         return without_age(e, tokens)
@@ -125,7 +140,9 @@ def _split(tokens: Sequence[Token], known: Collection[str]) -> tuple[Likelihood,
     if not is_call or (first.text not in LIKELIHOODS and first.text in (*FUNCTIONS, *known, "sum")):
         return LeastSquares(), [tokens]
     if first.text not in LIKELIHOODS:
-        raise first.error(f"unknown distribution {first.text!r}", suggest(first.text, LIKELIHOODS))
+        is_short = re.match("n(eg)?_?b", first.text, re.IGNORECASE)
+        remedy = "did you mean 'negative_binomial'?" if is_short else suggest(first.text, LIKELIHOODS)
+        raise first.error(f"unknown distribution {first.text!r}", remedy)
     likelihood, (parts, end) = LIKELIHOODS[first.text], bracketed(tokens, 1)
     names, usage = likelihood.arguments, f"write {first.text}({listing(likelihood.arguments)})"
     if tokens[end:]:

@@ -97,6 +97,9 @@ class Problem:
             return self._r0_job.plan.outputs[0].name
         return ""
 
+    def counts_intervals(self, stream: Stream) -> bool:
+        return any(self.outputs.get(name) is Kind.PER_INTERVAL for name in stream.names)
+
     def r0(self, points: Floats) -> Floats:
         return self._solve(self._r0_job, self._runs(points))[self.r0_name]
 

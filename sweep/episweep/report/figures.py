@@ -236,6 +236,7 @@ def _scenarios(result: xr.Dataset, output: str, along: str, ax: Axes | None = No
         ax.barh(rows, values, 0.6, color=colours)
     ax.set_yticks(rows, values[along].to_numpy(), parse_math=False)
     ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.locator_params("x", nbins=4)
     return label(ax, axis_label(values), "", settings(values))
 
 

@@ -70,6 +70,8 @@ def pairs(fit: xr.DataTree, parameters: list[str] | None = None, ax: Axes | None
     wanted = known[:_MOST_PAIRED] if parameters is None else checks.names(parameters, "parameters")
     names = [checks.choice(name, "parameter", known) for name in wanted]
     values, count = [draws[name].to_numpy().ravel() for name in names], len(names)
+    for i in [i for i, x in enumerate(values) if 0 < 100 * np.nanmin(x) < np.nanmax(x)]:
+        values[i], names[i] = np.log10(values[i]), f"log₁₀ {short_name(names[i])}"
     panels = divide(ax or new_axes(), count**2, columns=count, size=(1.4, 1.3))
     for (i, j), panel in zip(product(range(count), repeat=2), panels, strict=True):
         if j > i:

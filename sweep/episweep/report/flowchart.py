@@ -28,14 +28,28 @@ def flowchart(model: Model) -> tuple[list[str], list[Arrow]]:
     states, moving = list(rates), (*model.definitions, *model.states)
     unread = [i for i, state in enumerate(states) if not any(rate.has(state) for rate in rates.values())]
     totals: dict[tuple[str | None, str | None], sp.Expr] = defaultdict(lambda: sp.S.Zero)
-    for flow in find_flows(rates, set(unread)):
-        totals[flow.source and flow.source.name, flow.target and flow.target.name] += flow.rate
+    # In b*V*(1 - I), the bracket is the susceptible. Multiplied out, infection would look like a loss.
+    products = (
+        e for rate in rates.values() for e in rate.atoms(sp.Mul) if sum(f.has(*states) for f in e.args) > 1
+    )
+    remainders = {f: sp.Dummy() for e in products for f in e.args if _is_remainder(f, states)}
+    restored = {dummy: f for f, dummy in remainders.items()}
+    for flow in find_flows({state: rate.xreplace(remainders) for state, rate in rates.items()}, set(unread)):
+        totals[flow.source and flow.source.name, flow.target and flow.target.name] += flow.rate.xreplace(
+            restored
+        )
     arrows = [Arrow(*ends, _label(rate, meanings, moving)) for ends, rate in totals.items() if rate != 0]
     arrows += _events(model, {base_name(state.name): state.name for state in states})
     linked = {end for arrow in arrows for end in arrow[:2]}
     return [state.name for state in states if state.name in linked] or [
         state.name for state in states
     ], arrows
+
+
+def _is_remainder(e: sp.Expr, states: list[sp.Symbol]) -> bool:
+    """Such as 1 - I, or N - I - R."""
+    moving, constant = sp.sift(sp.Add.make_args(e), lambda term: term.has(*states), binary=True)
+    return bool(moving and constant) and all(term.could_extract_minus_sign() for term in moving)
 
 
 def _typed_rates(model: Model) -> tuple[dict[sp.Symbol, sp.Expr], dict[sp.Symbol, sp.Expr]]:

@@ -92,10 +92,10 @@ def of_comparison(averted: xr.Dataset) -> Iterator[Picture]:
             caption = (
                 f"How much each scenario lowers the {what}, compared with “{averted.attrs['baseline']}”."
             )
-            caption += " The bars hold 50% and 95% of the runs." if RUN in averted.dims else ""
-            yield Picture(
-                name, partial(figures.scenarios, averted, name), caption if _varies(averted[name]) else ""
-            )
+            draw = figures.response if grid_dimensions(averted) else figures.scenarios
+            if RUN in averted.dims and not grid_dimensions(averted):
+                caption += " The bars hold 50% and 95% of the runs."
+            yield Picture(name, partial(draw, averted, name), caption if _varies(averted[name]) else "")
 
 
 def of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[Picture]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jinja2
 
 from episweep.engine.storage import replacing
-from episweep.errors import InputError, joined
+from episweep.errors import InputError, joined, listing
 from episweep.model.names import pretty
 from episweep.models import Model
 from episweep.report import statements
@@ -19,6 +19,7 @@ from episweep.report.markup import Html
 from episweep.report.paper import write_tables
 from episweep.report.profile import analysis, initial_values, reproduction, statement
 from episweep.report.tables import Finding
+from episweep.report.views import number, short_name
 
 _MOST_STATES = 40  # Listing the equilibria of a larger model could take longer than the study.
 _MOST_FOR_R0 = 200
@@ -101,11 +102,25 @@ def write_report(
         text=text,
         command=command,
         sections=sections,
+        differences=[_difference(section, main) for section in sections],
         numbers=[distinct.index(file) + 1 for file in files],
         models=models,
     )
     with replacing(folder / "report.html") as scratch:
         scratch.write_text(page, "utf-8")
+
+
+def _difference(section: Section, main: Section) -> str:
+    """How its model differs from the main one, to begin a sentence with."""
+    if section.is_fitted:
+        return ""
+    if section.model.equations != main.model.equations:
+        return f"In another model ({section.model.name}): "
+    if main.is_fitted:
+        return "Without the fitted values: "
+    own, other = section.model.inputs.numbers, main.model.inputs.numbers
+    changes = [f"{short_name(x)} = {number(own[x])}" for x in own if own[x] != other.get(x)]
+    return f"With {listing(changes, 3)}: " if changes else ""
 
 
 def _leading(sections: Sequence[Section], files: Sequence[str], main: str) -> dict[int, list[str]]:

@@ -1,5 +1,6 @@
 """What a study found, in sentences. Each says only what the numbers and their intervals support."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -8,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from episweep.analysis.sensitivity.methods import METHODS
+from episweep.analysis.sensitivity.sample import sampled_design
 from episweep.analysis.statistics import describe
 from episweep.design.design import RUN, SCENARIO
 from episweep.engine.outputs import Kind, computed_name
@@ -26,13 +28,14 @@ from episweep.report.views import (
     number,
     quantiles,
     settings,
+    several,
     short_name,
     subject,
 )
 from episweep.reproduction.requirements import has_equilibria
 from episweep_kernels.steady import Regime
 
-_MOST_OUTPUTS, _MOST_SCENARIOS, _MOST_LEADERS = 3, 6, 3
+_MOST_OUTPUTS, _MOST_SCENARIOS, _MOST_LEADERS, _MOST_GROUPS = 3, 6, 3, 4
 _SAME = 1e-5  # of an output's size: a change below this may be the solver's error
 _RUNS_FOR_DIRECTION, _BINS, _CERTAIN = 2**15, 5, 4.0  # the last in standard errors
 _REGIMES = {
@@ -70,9 +73,10 @@ def of_model(model: Model) -> str:
 
 def of_fit(fit: xr.DataTree) -> Iterator[str]:
     parts, unknown = [], []
-    for name, value, low, high in (
-        fit["estimate"].to_dataset()[["value", "lower", "upper"]].to_dataframe().itertuples()
-    ):
+    table = fit["estimate"].to_dataset()[["value", "lower", "upper"]].to_dataframe()
+    if {"R0", "R0_computed"} <= set(table.index) and np.isclose(*table["value"][["R0", "R0_computed"]]):
+        table = table.drop("R0_computed")
+    for name, value, low, high in table.itertuples():
         if np.isnan([low, high]).all():
             unknown.append(short_name(name))
         elif np.isnan([low, high]).any():
@@ -90,10 +94,13 @@ def of_fit(fit: xr.DataTree) -> Iterator[str]:
 
 def of_sweep(result: xr.Dataset) -> Iterator[str]:
     outputs = main_outputs(result)
+    for name in [name for name in outputs if group_dimensions(result[name])][1:]:
+        outputs.remove(name)
+    more = _of_more_groups(result, outputs, _MOST_GROUPS) if outputs else ""
     if RUN in result.dims:
         clauses = [_spread(result, name, values) for name, values in _parts(result, outputs, [RUN])]
         if clauses := list(filter(None, clauses)):
-            yield f"Over the runs{_where(result, outputs[0], [RUN])}, {'; '.join(clauses)}."
+            yield f"Over the runs{_where(result, outputs[0], [RUN])}, {'; '.join(clauses)}.{more}"
     for along in grid_dimensions(result)[:2] if RUN not in result.dims and outputs else ():
         ticks = np.sort(result[along].to_numpy())
         trends = (
@@ -101,11 +108,11 @@ def of_sweep(result: xr.Dataset) -> Iterator[str]:
         )
         if len(ticks) > 1 and (clauses := list(filter(None, trends))):
             opening = f"As {subject(result[along])} rises from {number(ticks[0])} to {number(ticks[-1])}"
-            yield f"{opening}{_where(result, outputs[0], [along])}, {joined(clauses, ', and ')}."
+            yield f"{opening}{_where(result, outputs[0], [along])}, {joined(clauses, ', and ')}.{more}"
     if not (RUN in result.dims or grid_dimensions(result)) and outputs:
         known = [(name, x) for name, x in _parts(result, outputs, []) if np.isfinite(x)]
         if clauses := [f"{_named(result, name, x)} is {number(x)}" for name, x in known]:
-            yield f"In this run{_where(result, outputs[0], [])}, {joined(clauses)}."
+            yield f"In this run{_where(result, outputs[0], [])}, {joined(clauses)}.{more}"
     for values in (x for x in result.drop_vars("status").data_vars.values() if code_names(x) and x.size > 1):
         counts = zip(code_names(values).values(), count_codes(values.variable, len(Regime)), strict=True)
         parts = [
@@ -118,33 +125,58 @@ def of_sweep(result: xr.Dataset) -> Iterator[str]:
 
 
 def of_comparison(averted: xr.Dataset) -> Iterator[str]:
-    """For the first output."""
-    name = main_outputs(averted)[0].removesuffix("_percent")
-    what = _subject(averted, name.removesuffix("_averted"))
+    """For the first output that is not R0, if there is one."""
+    name = min(main_outputs(averted), key=lambda name: is_r0(averted, name.removesuffix("_averted")))
+    what, groups = _subject(averted, name.removesuffix("_averted")), group_dimensions(averted[name])
     for label in averted[SCENARIO].to_numpy()[:_MOST_SCENARIOS]:
         own = averted.sel({SCENARIO: label}, drop=True)
-        amount, percent = (held(own, x, [RUN]) for x in (name, f"{name}_percent"))
-        (low, middle, high), percents = quantiles(amount), quantiles(percent)
-        opening = f"Compared with “{averted.attrs['baseline']}”, “{label}”"
-        where = _fixed(amount)
-        if low == high == 0:
-            yield f"{opening} does not change {what}{where}."
-        elif low <= 0 <= high:
-            yield (
-                f"{opening} does not clearly lower {what}{where}: in 95% of runs it averts from "
-                f"{number(low)} to {number(high)}."
-            )
-        elif np.isfinite(middle):
-            sizes, shares = np.sort(np.abs([low, middle, high])), np.sort(np.abs(percents))
-            text = f"{opening} {'lowers' if middle > 0 else 'raises'} {what}{where} by {number(sizes[1])}"
-            text += f" (95% interval {number(sizes[0])} to {number(sizes[2])})" if RUN in amount.dims else ""
-            yield text + (f", or {number(shares[1])}%." if np.isfinite(shares[1]) else ".")
+        amounts, percents = (held(own, x, [RUN, *groups]) for x in (name, f"{name}_percent"))
+        parts = zip(*(by_element("", x, _MOST_GROUPS).items() for x in (amounts, percents)), strict=True)
+        clauses = [
+            _benefit("it" if k else what, f" in the group {group[1:-1]}" if group else "", amount, percent)
+            for k, ((group, amount), (_, percent)) in enumerate(parts)
+        ]
+        if all(clauses):
+            opening = f"Compared with “{averted.attrs['baseline']}”{_fixed(amounts)}, “{label}”"
+            yield f"{opening} {'; '.join(clauses)}.{_of_more_groups(averted, [name], _MOST_GROUPS)}"
+
+
+def _benefit(what: str, where: str, amount: xr.DataArray, percent: xr.DataArray) -> str:
+    (low, middle, high), share = quantiles(amount), abs(quantiles(percent)[1])
+    if np.isnan(middle):
+        return ""
+    if low == high == 0:
+        return f"does not change {what}{where}"
+    if low < 0 < high:
+        return (
+            f"does not clearly lower {what}{where}: in 95% of runs it averts from {number(low)} to "
+            f"{number(high)}"
+        )
+    sizes, text = np.sort(np.abs([low, middle, high])), f"{'lowers' if high > 0 else 'raises'} {what}{where}"
+    if middle == 0:
+        return f"{text} by up to {number(sizes[2])}, but makes no difference in most runs"
+    text += f" by {number(sizes[1])}"
+    text += f" (95% interval {number(sizes[0])} to {number(sizes[2])})" if RUN in amount.dims else ""
+    text += f", or {number(share)}%" if np.isfinite(share) else ""
+    return text + (", though in some runs it makes no difference" if sizes[0] == 0 else "")
+
+
+def _of_more_groups(result: xr.Dataset, outputs: Sequence[str], shown: int) -> str:
+    counts = (math.prod(result.sizes[group] for group in group_dimensions(result[name])) for name in outputs)
+    return " The figures show more groups." if max(counts) > shown else ""
 
 
 def of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[str]:
-    method = METHODS[indices.attrs["analysis"]]
-    for name in main_outputs(result[list(indices.children)])[:2]:
-        node, values = indices_of(indices, name), held(result, name, [RUN])
+    """With groups, for the first output in each of a few groups."""
+    method, outputs = METHODS[indices.attrs["analysis"]], main_outputs(result[list(indices.children)])[:2]
+    groups, parts = group_dimensions(result), []
+    for name in outputs[:1] if group_dimensions(result[outputs[0]]) else outputs:
+        node, values = indices_of(indices, name, groups), held(result, name, [RUN, *groups])
+        places = list(np.ndindex(*(values.sizes[group] for group in group_dimensions(values))))
+        for i in several(len(places), _MOST_GROUPS):
+            place = dict(zip(group_dimensions(values), places[i], strict=True))
+            parts.append((name, node.isel(place), values.isel(place)))
+    for name, node, values in parts:
         what = _subject(result, name) + _fixed(values)
         what = what[0].upper() + what[1:] if what.startswith("the ") else what
         if node["constant"]:
@@ -164,7 +196,8 @@ def of_indices(result: xr.Dataset, indices: xr.DataTree) -> Iterator[str]:
         else:
             verb = "depends most on"
         shown = {
-            i: short_name(names[i]) + _direction(result, values, names[i]) for i in (*leaders, *following)
+            i: short_name(names[i]) + _direction(result, values, node.isel(parameter=i))
+            for i in (*leaders, *following)
         }
         text = f"{what} {verb} {joined([shown[i] for i in leaders])}"
         text += f", and less on {joined([shown[i] for i in following])}." if following else "."
@@ -188,6 +221,7 @@ def main_outputs(result: xr.Dataset) -> list[str]:
         return output.subjects[0].name in set(output.model.states) - set(output.model.infected)
 
     names = [name for name in names if not is_uninfected(name)] or names
+    names = [name for name in names if not name.endswith("_time_averted")] or names
     # Of the infected states, those called I are usually the ones who are ill.
     ill = [
         name for name in names if name.startswith("I") or is_r0(result, name) or not name.endswith("_endemic")
@@ -198,10 +232,12 @@ def main_outputs(result: xr.Dataset) -> list[str]:
 def _parts(
     result: xr.Dataset, outputs: Sequence[str], along: list[str]
 ) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each output along these dimensions. One over groups stands for its first and its last group."""
+    """Each output along these dimensions. Of many groups, some are picked evenly."""
     for name in outputs:
         values = held(result, name, [*along, *group_dimensions(result)])
-        yield from ((name, part.rename(label)) for label, part in by_element(name, values, 2).items())
+        yield from (
+            (name, part.rename(label)) for label, part in by_element(name, values, _MOST_GROUPS).items()
+        )
 
 
 def _where(result: xr.Dataset, output: str, along: list[str]) -> str:
@@ -273,9 +309,13 @@ def _trend(result: xr.Dataset, name: str, values: xr.DataArray) -> str:
     )
 
 
-def _direction(result: xr.Dataset, values: xr.DataArray, parameter: str) -> str:
+def _direction(result: xr.Dataset, values: xr.DataArray, index: xr.Dataset) -> str:
     """From the output's mean rank in bins of the parameter. It is empty unless they all point one way."""
-    if parameter not in result.coords or result[parameter].dims != (RUN,):
+    if "PRCC" in index:
+        return f" (which {'raises' if index['PRCC'] > 0 else 'lowers'} it)" if index["rank_R2"] >= 0.5 else ""
+    # The columns of a table may be correlated. A trend could then be due to another parameter.
+    parameter, design = index["parameter"].item(), sampled_design(result)
+    if parameter not in result.coords or design is None or design["kind"] == "table":
         return ""
     x, y = (data[:_RUNS_FOR_DIRECTION].to_numpy() for data in (result[parameter], values))
     # Runs of one block share most of their values, so only one run counts for each value of the parameter.

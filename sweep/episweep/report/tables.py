@@ -1,7 +1,9 @@
 """Results as tables: the short ones that a study prints and reports, and the indices' CSV."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from episweep.report.paper import FORMULA
 from episweep.report.views import (
     by_element,
     code_names,
+    grid_dimensions,
     group_dimensions,
     held,
     indices_of,
@@ -64,13 +67,21 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
     dimensions = [name for name in result["status"].dims if name not in label_dimensions(result)]
     along = [RUN] if RUN in dimensions else dimensions[:1]
     parts: dict[str, xr.DataArray] = {}
+    has_scenarios, is_thinned = SCENARIO in label_dimensions(result), False
+    most = _MOST_AVERTED if has_scenarios and set(along) <= {RUN} else _MOST_ELEMENTS
     for name in outputs:
-        parts |= by_element(name, held(result, name, [*along, *label_dimensions(result)]), _MOST_ELEMENTS)
+        values = held(result, name, [*along, *label_dimensions(result)])
+        parts |= by_element(name, values, most)
+        is_thinned |= math.prod(values.sizes[x] for x in label_dimensions(values)) > most
     shown, outputs = (
         xr.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()}),
         list(parts),
     )
-    where = _at(parts[outputs[0]])
+    where = _at(parts[outputs[0]]) + (", for some of the groups" if is_thinned else "")
+    if has_scenarios and not along:
+        return Finding(
+            f"one run of each scenario{where}", shown.to_pandas().map("{:.5g}".format).to_frame("value")
+        )
     if not along:
         return Finding(
             f"one run{where}: " + ", ".join(f"{name} = {float(shown[name]):.5g}" for name in outputs)
@@ -78,7 +89,7 @@ def _summary(result: xr.Dataset, outputs: list[str]) -> Finding:
     if RUN in dimensions:
         columns = {name: _spread(shown[name]) for name in outputs}
         table = pd.DataFrame(columns, ["min", "5%", "median", "95%", "max", "mean"], dtype=float)
-        table = table.T if SCENARIO in label_dimensions(result) else table
+        table = table.T if has_scenarios else table
         return Finding(f"over the runs that have a value{where}", table.map("{:.5g}".format))
     table = shown.isel({along[0]: several(shown.sizes[along[0]], _MOST_ROWS)}).to_dataframe()
     table.index = table.index.map("{:.5g}".format)
@@ -186,10 +197,11 @@ def averted_table(averted: xr.Dataset) -> pd.DataFrame:
     Trajectories are left out, if there is more.
     """
     names = [str(name) for name in averted.data_vars if str(name).endswith("_averted")]
-    rows = []
+    rows, grid = [], grid_dimensions(averted)
+    places = [{grid[0]: i} for i in several(averted.sizes[grid[0]], _MOST_ROWS)] if grid else [{}]
     for name in [name for name in names if "time" not in averted[name].dims] or names:
-        for label in averted[SCENARIO].to_numpy():
-            own, stem = averted.sel({SCENARIO: label}, drop=True), name.removesuffix("_averted")
+        for label, place in product(averted[SCENARIO].to_numpy(), places):
+            own, stem = averted.sel({SCENARIO: label}, drop=True).isel(place), name.removesuffix("_averted")
             amounts, percents = (
                 by_element(stem, held(own, x, [RUN, *group_dimensions(own)]), _MOST_AVERTED)
                 for x in (name, f"{name}_percent")

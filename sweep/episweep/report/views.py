@@ -41,7 +41,8 @@ def axis_label(variable: xr.DataArray, brief: bool = False) -> str:
         )
         label = long_name if is_whole else f"{label}, {long_name}"
     units = variable.attrs.get("full_units") or variable.attrs.get("units", "1")
-    return label if units == "1" else f"{label} [{units}]"
+    label = label if units == "1" else f"{label} [{units}]"
+    return label + (f", from {variable.attrs['start_date']}" if "start_date" in variable.attrs else "")
 
 
 def subject(variable: xr.DataArray) -> str:

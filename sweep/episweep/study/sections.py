@@ -14,6 +14,7 @@ from episweep.analysis.threshold import threshold
 from episweep.engine.diagnosis import describe_failures
 from episweep.engine.outputs import Kind
 from episweep.engine.plan import Plan
+from episweep.engine.slabs import slabs
 from episweep.engine.storage import describe_version, replacing, write_netcdf
 from episweep.errors import InputError, noting
 from episweep.report import methods, statements, tables
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
+_LATE_PEAKS = 0.05  # of the runs
 _DERIVED = (
     "{}.indices.*",
     "{}.averted.*",
@@ -96,6 +98,7 @@ class Analyst:
             section, [describe_version(result, "use --overwrite"), describe_failures(plan, result), *noted]
         )
 
+        self._warn(section, _late_peaks(plan, result))
         crossings = list(_thresholds(plan, result))
         section.tables = list(tables.findings(result))
         if averted is not None:
@@ -179,6 +182,19 @@ def _pictures(
         yield from gallery.of_indices(averted, benefit)
     elif indices is not None:
         yield from gallery.of_indices(result, indices)
+
+
+def _late_peaks(plan: Plan, result: xr.Dataset) -> Iterator[str]:
+    for output in plan.of_kind(Kind.PEAK_TIME):
+        assert plan.timing is not None
+        end = plan.timing.times[-1]
+        count = sum(int((slab == end).sum()) for _, slab in slabs(result[output.name].variable))
+        if (fraction := count / result[output.name].size) > _LATE_PEAKS:
+            yield (
+                f"{output.name} is the last time, {end:g}, in {fraction:.0%} of the runs. The real "
+                "peak may come "
+                "later, so consider longer `times`."
+            )
 
 
 def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[tuple[str, float]]:
