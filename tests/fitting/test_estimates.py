@@ -134,6 +134,14 @@ def test_a_best_value_on_a_bound_and_an_open_side():
     assert table.isna().to_numpy()[:2].tolist() == [[False, False, True], [False, True, False]]
 
 
+def test_no_cases_give_an_upper_limit():
+    table, warnings, _ = fitted(
+        CONSTANT, {"t": [1, 2], "T": [0, 0]}, {"T": "poisson(level)"}, {"a": es.uniform(0, 5)}
+    )
+    assert "on its lower bound" in warnings and "nothing about" not in warnings
+    np.testing.assert_allclose(table.loc["a"], [0, np.nan, 1.92073 / 2], rtol=1e-3)
+
+
 def test_two_optima_are_both_in_the_interval():
     data = {"t": [1, 2, 3, 4], "y": [3.9, 4.1, 4, 4]}
     table, warnings, _ = fitted(CONSTANT, data, {"y": "normal(level^2, sd=0.2)"}, {"a": es.uniform(-5, 5)})

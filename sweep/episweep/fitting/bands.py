@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from episweep.fitting.problem import Problem, differences, neighbours
+from episweep.fitting.problem import Problem, differences
 from episweep_system.arrays import Floats
 
 _SIMULATED = 2000
@@ -19,7 +19,7 @@ def curves(
 
     The bands come from the draws, or else by the delta method.
     """
-    random, around = np.random.default_rng(seed), neighbours(best[None])
+    random, around = np.random.default_rng(seed), problem.neighbours(best[None])
     nearby = problem.predict(around[:, 0], every_row=True)
     sampled = (
         None if draws is None else problem.predict(random.permutation(draws)[:_SIMULATED], every_row=True)

@@ -1,7 +1,7 @@
 """Says in plain words where a fit cannot be trusted."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
@@ -22,7 +22,9 @@ from episweep_system.flows import is_negative, terms
 
 SAME_OPTIMUM = 0.01  # in the log-likelihood
 
-_FLAT = 1e-8  # an eigenvalue of the information, scaled to a unit diagonal, that is only the solver's error
+# Times the fourth power of the step of the differences: an eigenvalue of the information, scaled to a unit
+# diagonal, that is only the solver's error. That is 1e-8 at the default rtol.
+_FLAT = 1.2e10
 _CONFOUNDED = 0.97  # a correlation between two estimates
 _FEWEST_AGREEING = 3
 _TOO_WIDE, _BY_CHANCE = 2.0, 1e-3  # Pearson's chi-square for each degree of freedom, and its p-value
@@ -34,13 +36,16 @@ _FAR_APART = 3.0  # a ratio of residuals, or of intervals
 class Identifiability:
     """From the Fisher information at the best point."""
 
-    def __init__(self, information: Floats) -> None:
+    def __init__(self, problem: Problem, best: Floats, has_limit: Sequence[bool]) -> None:
+        information, noise = problem.derivatives(best[None])[0, :, :-1], _FLAT * problem.step**4
+        # On a bound the information can be 0, though the profile shows that the likelihood falls.
+        information += np.diag((np.diag(information) < 1e-8) & has_limit)
         self._scales = np.sqrt(np.diag(information))
         self.is_inert = self._scales < 1e-4
         """Whether the whole range of an unknown does nothing to the likelihood."""
         self._scales = np.where(self.is_inert, 1.0, self._scales)
         sizes, directions = np.linalg.eigh(information / np.outer(self._scales, self._scales))
-        self._flat, firm = directions[:, sizes < _FLAT], sizes >= _FLAT
+        self._flat, firm = directions[:, sizes < noise], sizes >= noise
         spread = (directions[:, firm] / sizes[firm]) @ directions[:, firm].T
         self.covariance = spread / np.outer(self._scales, self._scales)
         """Without the flat directions."""

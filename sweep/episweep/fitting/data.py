@@ -108,7 +108,9 @@ def _frame(data: xr.Dataset) -> pd.DataFrame:
 def _time_column(table: Table, time: str | None, calendar: Calendar) -> str:
     if time is not None:
         return table.column(checks.text(time, "time"))
-    found = [name for name in table.columns if name.casefold() in _TIME_NAMES]
+    found = [
+        name for name in table.columns if name.casefold() in _TIME_NAMES and name != "T"
+    ]  # a compartment
     dated = [name for name in table.columns if _has_dates(table, name)]
     if calendar.start and dated:
         found = dated

@@ -54,7 +54,7 @@ def estimate(problem: Problem, starts: int, draws: int, seed: int) -> Estimation
         columns = [*problem.unknowns.values(points).T, *([problem.r0(points)] if has_r0 else [])]
         return dict(zip(names, columns, strict=True))
 
-    known = cautions.Identifiability(problem.derivatives(best[None])[0, :, :-1])
+    known = cautions.Identifiability(problem, best, [not np.isnan(p.limits).all() for p in profiles[:size]])
     slopes = gradients(problem, np.tile(best, (len(names), 1)), np.arange(len(names)))[1]
     # Along a flat direction, only the range of another unknown can end a profile.
     limits = {

@@ -35,6 +35,7 @@ _log = logging.getLogger(__name__)
 
 # Derivatives by differences need a tight tolerance. A point that needs very many steps is a bad one anyway.
 _SOLVER: dict[str, Any] = {"rtol": 1e-8, "max_steps": 100_000}
+_RTOL_OF_DISTRIBUTED_DELAYS = 1e-6  # Their cost grows with the square of the steps: 17 times, at 1e-8.
 _MOST_STARTS, _MOST_DRAWS = 10_000, 10**7
 
 
@@ -70,7 +71,8 @@ def fit(
         workers: Threads; by default, as many as the process may use. This changes no number.
         out: A netCDF file to write. If it holds this fit already, the fit is read from it.
         overwrite: Replace `out`, whatever it holds.
-        options: The solver options of `sweep`, with `rtol` 1e-8 by default; and those of `table` for a file.
+        options: The solver options of `sweep`, with a tighter `rtol` by default; and those of `table` for a
+            file.
 
     Returns a tree with `estimate`, `profile`, `fitted` and `observed_data`, and `posterior` if there are
     draws. A `RunWarning` says where the fit cannot be trusted.
@@ -184,6 +186,8 @@ def plan_fit(
             calendar = Calendar(calendar.start or date, calendar.time_unit)
             start = calendar.time(date)
         start = 0.0 if start is None else checks.number(start, "start")
+    if any(term.wait.is_spread for term in model.delayed_terms):
+        options.setdefault("rtol", _RTOL_OF_DISTRIBUTED_DELAYS)
     solver, counts = replace(read_solver(**_SOLVER | options), start=start), []
     for key, value, least, most in (
         ("starts", starts, 1, _MOST_STARTS),

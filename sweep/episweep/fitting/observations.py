@@ -83,6 +83,12 @@ def _stream(model: Model, data: Data, asked: str, text: str, estimated: Collecti
     outputs = {name: shape for name, (kind, shape) in output_shapes(model).items() if kind is not Kind.REGIME}
     known = dict.fromkeys([*outputs, *input_names(model), *map(canonical, estimated), TIME.name])
     columns = {canonical(c): c for c in data.table.columns if canonical(c) not in known and c != column}
+    for word in {token.text for token in tokenise(text) if token.kind == "name"} - {*known, *columns}:
+        if (
+            len(headers := [header for header in data.table.columns if header.casefold() == word.casefold()])
+            == 1
+        ):
+            columns[word] = headers[0]
     shapes = {name: shape for name, shape in {**outputs, **model.shapes}.items() if shape}
     indexing = Indexing(list({group for shape in shapes.values() for group in shape}), shapes, ())
 

@@ -34,9 +34,9 @@ from episweep_system.system import TIME
 Prediction = list[tuple[Floats, ...]]
 """For each stream, the arguments of its distribution as [run, row]. They are NaN for a run that failed."""
 
-# Of the cube's side. Central differences then have errors near 1e-8 from truncation, and 1e-5 from the
-# solver.
-_STEP = 3e-5
+# Of the cube's side, times the cube root of rtol. That balances the error of a central difference against the
+# solver's.
+_STEP = 0.014
 _LEAST_SD = 100  # times rtol times the size of the data: least squares cannot see residuals below this
 _CANDIDATES_PER_START = 16
 _NUMBERS_AT_ONCE, _WORTH_A_THREAD = 2**21, 2**18
@@ -56,6 +56,7 @@ class Problem:
     ) -> None:
         self.model, self.streams, self.unknowns, self.solver = model, streams, unknowns, solver
         self.start, self.threads = solver.start or 0.0, 1
+        self.step = _STEP * float(np.clip(solver.rtol, 1e-10, 1e-4)) ** (1 / 3)
         self.times = np.unique(np.concatenate([[self.start], *(stream.data.times for stream in streams)]))
         self._rows = [stream.rows for stream in streams]
         self._columns = [self.times.searchsorted(stream.data.times) for stream in streams]
@@ -135,13 +136,18 @@ class Problem:
             for stream, rows, arguments in zip(self.streams, self._rows, prediction, strict=True)
         ]
 
+    def neighbours(self, points: Floats) -> Floats:
+        """The points, then a step up each axis, and then a step down; as [step, point, unknown]."""
+        steps = self.step * np.eye(points.shape[1])
+        return (points + np.r_[0 * steps[:1], steps, -steps][:, None]).clip(0, 1)
+
     def derivatives(self, points: Floats) -> Floats:
         """For each point, the Fisher information, with the gradient of the log-likelihood as a last
         column."""
         return self._in_batches(self._derivatives, points, 2 * len(self.unknowns) + 1)
 
     def _derivatives(self, points: Floats) -> Floats:
-        around, found = neighbours(points), np.zeros((*points.shape, points.shape[1] + 1))
+        around, found = self.neighbours(points), np.zeros((*points.shape, points.shape[1] + 1))
         prediction = self.predict(around.reshape(-1, points.shape[1]))
         for stream, rows, arguments in zip(self.streams, self._rows, prediction, strict=True):
             scores = stream.likelihood.scores(stream.values[rows], *(x[: len(points)] for x in arguments))
@@ -241,12 +247,6 @@ class Problem:
             return np.concatenate(list(map(quietly, batches)))
         with ThreadPoolExecutor(threads) as pool:
             return np.concatenate(list(pool.map(quietly, batches)))
-
-
-def neighbours(points: Floats) -> Floats:
-    """The points, then a step up each axis, and then a step down; as [step, point, unknown]."""
-    steps = _STEP * np.eye(points.shape[1])
-    return (points + np.r_[0 * steps[:1], steps, -steps][:, None]).clip(0, 1)
 
 
 def differences(around: Floats, values: Floats) -> Floats:

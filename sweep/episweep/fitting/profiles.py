@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from episweep.fitting.optimiser import Objective, Optima, maximise
-from episweep.fitting.problem import Problem, differences, neighbours
+from episweep.fitting.problem import Problem, differences
 from episweep_system.arrays import Floats
 from episweep_system.cases import Indices
 
@@ -115,7 +115,7 @@ def quantities(problem: Problem, points: Floats, which: Indices) -> Floats:
 
 def gradients(problem: Problem, points: Floats, which: Indices) -> tuple[Floats, Floats]:
     """The `quantities`, and their gradients."""
-    around = neighbours(points)
+    around = problem.neighbours(points)
     values = quantities(problem, around.reshape(-1, points.shape[1]), np.tile(which, len(around)))
     return values[: len(points)], differences(around, values)[..., 0]
 

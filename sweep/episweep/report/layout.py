@@ -23,7 +23,9 @@ _ALONG = np.linspace(0, 1, 121)[:, None]
 # The directions of the arrows from and to the outside, the usual ones first.
 _IN = ((-1, 0), (0, 1), (-1, 1), (1, 1), (-1, -1), (1, 0), (1, -1), (0, -1))
 _OUT = ((0, -1), (1, 0), (0, 1), (1, -1), (-1, -1), (1, 1), (-1, 1), (-1, 0))
-_COVERS, _CROSSES = 1000.0, 30.0  # the cost of a label on a box or a label, and of a label on a line
+# The cost of a label that covers a box or a label, that lies on a line, and that is close to a box or a
+# label.
+_COVERS, _CROSSES, _CROWDS = 1000.0, 30.0, 3.0
 _GROWTH, _TIDY_TRIES = 1.15, 5
 
 
@@ -146,10 +148,12 @@ class _Sheet:
 
     def _label_cost(self, label: Box) -> float:
         centres, halves = self._taken.transpose(1, 0, 2)
-        covered = (np.abs(centres - label.centre) < halves + label.half + _CLEARANCE).all(axis=1)
+        gaps = (np.abs(centres - label.centre) - halves - label.half).max(axis=1)
+        is_crossed = (np.abs(self._lines - label.centre) < label.half + 1).all(axis=1).any()
         return (
-            _COVERS * covered.sum()
-            + _CROSSES * (np.abs(self._lines - label.centre) < label.half + 1).all(axis=1).any()
+            _COVERS * np.sum(gaps < _CLEARANCE)
+            + _CROSSES * is_crossed
+            + _CROWDS * (gaps < 3 * _CLEARANCE).any()
         )
 
     def _line_cost(self, path: Floats) -> float:

@@ -1,6 +1,7 @@
 """A study's report: one HTML file that needs no other, and no network."""
 
 import base64
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +24,11 @@ from episweep.report.views import number, short_name
 
 _MOST_STATES = 40  # Listing the equilibria of a larger model could take longer than the study.
 _MOST_FOR_R0 = 200
-_MOST_LEADING = 7  # sentences in the summary, unless there are more sections
+_LONGEST_SUMMARY = 1000  # characters, unless the first sentences of the sections have more
+_ALWAYS = ("Compared with", "The threshold")
+_OF_A_MODEL = re.compile(
+    r"model\d+\.(diagram\.(png|pdf)|(parameters|initial|equilibria|elasticities)(\.\w+)?\.(csv|tex))"
+)
 
 
 @dataclass
@@ -72,7 +77,7 @@ def write_report(
     files = [section.model.to_toml() for section in sections]
     # The first model is the one that the study uses most.
     distinct = sorted(dict.fromkeys(files), key=files.count, reverse=True)
-    for stale in folder.glob("models/model[0-9]*.*.*"):
+    for stale in (path for path in folder.glob("models/*") if _OF_A_MODEL.fullmatch(path.name)):
         stale.unlink()
     models, drawn = list[_Described](), set[str]()
     for k, file in enumerate(distinct):
@@ -129,11 +134,13 @@ def _leading(sections: Sequence[Section], files: Sequence[str], main: str) -> di
         i for i, x in enumerate(sections) if x.statements and not x.statements[0].startswith("In this run")
     ]
     chosen = chosen or [i for i, section in enumerate(sections) if section.statements]
-    counts = dict.fromkeys(chosen, 1)
-    for i in sorted(chosen * 3, key=lambda i: files[i] != main):
-        if sum(counts.values()) < _MOST_LEADING and counts[i] < len(sections[i].statements):
-            counts[i] += 1
-    return {i: sections[i].statements[:count] for i, count in counts.items()}
+    found = {i: sections[i].statements[:1] for i in chosen}
+    for i in sorted(chosen, key=lambda i: files[i] != main):
+        for sentence in sections[i].statements[1:]:
+            length = sum(len(x) for own in found.values() for x in own) + len(sentence)
+            if length <= _LONGEST_SUMMARY or (files[i] == main and sentence.startswith(_ALWAYS)):
+                found[i].append(sentence)
+    return found
 
 
 def _describe(users: Sequence[Section], file: str, folder: Path, prefix: str, draws: bool) -> _Described:

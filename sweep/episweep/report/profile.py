@@ -154,7 +154,8 @@ def reproduction(model: Model, write: Plain) -> Iterator[str]:
         yield write.equation("R0", r0)
         for group, shares in contributions(model, results).items():
             yield write.words(
-                "Each group contributes the fraction by which R0 responds to its new infections:"
+                "A group's fraction is the elasticity of R0 to the new infections in that group. "
+                "The fractions add up to 1."
             )
             yield write.table(
                 [

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,7 +22,7 @@ from episweep.report import methods, statements, tables
 from episweep.report.page import Section
 from episweep.report.paper import as_rows, write_tables
 from episweep.report.tables import Finding
-from episweep.report.views import number, short_name
+from episweep.report.views import held, number, settings, short_name
 from episweep.study.reading import Fit, Sweep, at_best
 
 if TYPE_CHECKING:
@@ -30,13 +31,11 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _LATE_PEAKS = 0.05  # of the runs
+_TABLES = ("estimates", "averted", "indices", "averted.indices")
 _DERIVED = (
-    "{}.indices.*",
-    "{}.averted.*",
-    "figures/{}.*.png",
-    "figures/{}.*.pdf",
-    "tables/{}.*.csv",
-    "tables/{}.*.tex",
+    *(f"{{}}.{kind}.{suffix}" for kind in _TABLES[2:] for suffix in ("nc", "csv")),
+    *(f"tables/{{}}.{kind}.{suffix}" for kind in _TABLES for suffix in ("csv", "tex")),
+    *(f"figures/{{}}.*.{suffix}" for suffix in ("png", "pdf")),
 )
 
 
@@ -44,7 +43,7 @@ def remove_derived(folder: Path, name: str, but: Iterable[Path] = ()) -> None:
     """What was made from a result. A file is kept if one of `but` differs from it only in its suffix."""
     kept = {path.with_suffix("") for path in but}
     for stale in (path for pattern in _DERIVED for path in folder.glob(pattern.format(name))):
-        if stale.with_suffix("") not in kept and stale.suffix in (".nc", ".csv", ".tex", ".png", ".pdf"):
+        if stale.with_suffix("") not in kept:
             stale.unlink(missing_ok=True)
 
 
@@ -109,7 +108,7 @@ class Analyst:
             section.tables.append(tables.averted(averted, table))
         section.findings = [
             *section.tables,
-            *(Finding(f"R0 = 1 at {x} = {value:.6g}") for x, value in crossings),
+            *(Finding(f"R0 = 1 at {x} = {value:.6g}{where}") for x, value, where in crossings),
         ]
         if (ranked := indices if benefit is None else benefit) is not None:
             section.findings += tables.overview(ranked)
@@ -118,9 +117,10 @@ class Analyst:
             section.statements += (
                 statements.of_sweep(result) if averted is None else statements.of_comparison(averted)
             )
-            section.statements += (
-                f"R₀ is 1 at {short_name(x)} = {number(value, 4)}." for x, value in crossings
-            )
+            for x, value, where in crossings:
+                section.statements.append(
+                    f"The threshold R₀ = 1 is at {short_name(x)} = {number(value, 4)}{where}."
+                )
             if averted is not None and benefit is not None:
                 section.statements += statements.of_indices(averted, benefit)
             elif indices is not None:
@@ -197,12 +197,16 @@ def _late_peaks(plan: Plan, result: xr.Dataset) -> Iterator[str]:
             )
 
 
-def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[tuple[str, float]]:
-    """Where R0 is 1, if it crosses that along a grid of one parameter."""
-    if plan.design.dimensions != plan.design.names or len(plan.design.names) != 1:
+def _thresholds(plan: Plan, result: xr.Dataset) -> Iterator[tuple[str, float, str]]:
+    """Where R0 is 1 along each parameter of a grid, and the values at which the others are held."""
+    if plan.design.dimensions != plan.design.names or plan.start:  # `threshold` takes the rates at time 0.
         return
-    (name,) = plan.design.names
-    for output in plan.of_kind(Kind.R0)[:1]:
-        if result[output.name].min() < 1 < result[output.name].max():
+    for output, axis in product(plan.of_kind(Kind.R0)[:1], plan.design.axes[:2]):
+        values = held(result, output.name, [name := axis.dimension])
+        if values.min() < 1 < values.max():
             with suppress(InputError):  # It may cross more than once.
-                yield name, threshold(plan.model, name, plan.design.axes[0].extremes(name))
+                model = plan.model.with_values(
+                    **{x: values[x].item() for x in plan.design.names if x != name}
+                )
+                where = f", with {fixed}" if (fixed := settings(values)) else ""
+                yield name, threshold(model, name, axis.extremes(name)), where
