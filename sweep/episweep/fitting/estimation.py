@@ -9,7 +9,7 @@ from episweep.fitting import cautions
 from episweep.fitting.bands import curves
 from episweep.fitting.likelihoods import SMALLEST, Binomial, Normal
 from episweep.fitting.optimiser import Optima, likelihood_of, maximise
-from episweep.fitting.posterior import Diagnostics, diagnose, sample
+from episweep.fitting.posterior import CHAINS, Diagnostics, diagnose, sample
 from episweep.fitting.problem import Problem
 from episweep.fitting.profiles import Profile, gradients, profile_all
 from episweep_system.arrays import Floats
@@ -35,11 +35,43 @@ class Estimation:
 
 
 def estimate(problem: Problem, starts: int, draws: int, seed: int) -> Estimation:
-    objective, size = likelihood_of(problem), len(problem.unknowns)
-    optima = found = maximise(objective, _starts(problem, starts), _ROUGH, competes=True).ranked()
+    found = maximise(likelihood_of(problem), _starts(problem, starts), _ROUGH, competes=True).ranked()
+    optima, profiles = _polish_and_profile(problem, found)
+    best, top = optima.points[0], float(optima.values[0])
+    has_limit = [not np.isnan(profiles[name].limits).all() for name in problem.unknowns.names]
+    known = cautions.Identifiability(problem, best, has_limit)
+    limits = _limits(problem, best, profiles, known)
+
+    def named(points: Floats) -> dict[str, Floats]:
+        r0 = [problem.r0(points)] if len(profiles) > len(best) else []
+        return dict(zip(profiles, [*problem.unknowns.values(points).T, *r0], strict=True))
+
+    points, drawn = None, {}
+    if draws:
+        plausible = [p.points[p.log_likelihoods > top - _PLAUSIBLE] for p in profiles.values()]
+        plausible.append(optima.points[optima.values > top - _PLAUSIBLE])
+        points = np.concatenate(sample(problem, np.concatenate(plausible), draws, seed))
+        drawn = {name: values.reshape(CHAINS, -1) for name, values in named(points).items()}
+    diagnostics = {name: diagnose(values) for name, values in drawn.items()}
+    reached = int(np.count_nonzero(found.values > top - cautions.SAME_OPTIMUM))
+    with np.errstate(all="ignore"):
+        fitted = list(curves(problem, best, known.covariance, points, seed))
+        warnings = [
+            *cautions.of_data(problem),
+            *cautions.of_search(problem, optima, reached, len(found.values), bool(known.flat_sets())),
+            *cautions.of_estimates(problem, best, limits, known),
+            *cautions.of_residuals(problem, best),
+            *cautions.of_posterior({name: x for name, x in diagnostics.items() if np.ptp(drawn[name]) > 0}),
+        ]
+    values = {name: float(column[0]) for name, column in named(best[None]).items()}
+    return Estimation(values, limits, profiles, top, reached, fitted, drawn, diagnostics, warnings)
+
+
+def _polish_and_profile(problem: Problem, optima: Optima) -> tuple[Optima, dict[str, Profile]]:
+    """A profile may come upon a better optimum. Then it all begins again from there."""
     best = optima.points[0]
-    for _ in range(_MOST_RESTARTS):  # A profile may come upon a better optimum.
-        polished = maximise(objective, best[None], _FINE)
+    for _ in range(_MOST_RESTARTS):
+        polished = maximise(likelihood_of(problem), best[None], _FINE)
         optima = Optima(*map(np.concatenate, zip(polished, optima, strict=True))).ranked()
         _check_possible(problem, best := optima.points[0], only_zeros=True)
         has_r0 = bool(problem.r0_name) and bool(0 < problem.r0(best[None])[0] < np.inf)
@@ -48,46 +80,19 @@ def estimate(problem: Problem, starts: int, draws: int, seed: int) -> Estimation
         if highest.log_likelihoods.max() < optima.values[0] + cautions.SAME_OPTIMUM / 10:
             break
         best = highest.points[highest.log_likelihoods.argmax()]
-    best, names = optima.points[0], [*problem.unknowns.names, problem.r0_name][: size + has_r0]
+    return optima, dict(zip([*problem.unknowns.names, problem.r0_name], profiles, strict=False))
 
-    def named(points: Floats) -> dict[str, Floats]:
-        columns = [*problem.unknowns.values(points).T, *([problem.r0(points)] if has_r0 else [])]
-        return dict(zip(names, columns, strict=True))
 
-    known = cautions.Identifiability(problem, best, [not np.isnan(p.limits).all() for p in profiles[:size]])
-    slopes = gradients(problem, np.tile(best, (len(names), 1)), np.arange(len(names)))[1]
-    # Along a flat direction, only the range of another unknown can end a profile.
-    limits = {
-        name: (np.nan, np.nan)
-        if known.is_flat(slope) and not known.is_inert @ np.abs(slope)
-        else profile.limits
-        for name, profile, slope in zip(names, profiles, slopes, strict=True)
-    }
-    plausible = [p.points[p.log_likelihoods > optima.values[0] - _PLAUSIBLE] for p in profiles]
-    plausible.append(optima.points[optima.values > optima.values[0] - _PLAUSIBLE])
-    points = sample(problem, np.concatenate(plausible), draws, seed) if draws else None
-    pooled = None if points is None else points.reshape(-1, size)
-    drawn = (
-        {}
-        if points is None
-        else {x: v.reshape(points.shape[:2]) for x, v in named(points.reshape(-1, size)).items()}
-    )
-    diagnostics = {name: diagnose(values) for name, values in drawn.items()}
-    reached = int(np.count_nonzero(found.values > optima.values[0] - cautions.SAME_OPTIMUM))
-    warnings = [
-        *cautions.of_data(problem),
-        *cautions.of_search(problem, optima, reached, len(found.values), bool(known.flat_sets())),
-        *cautions.of_estimates(problem, best, limits, known),
-        *cautions.of_residuals(problem, best),
-        *cautions.of_posterior({name: x for name, x in diagnostics.items() if np.ptp(drawn[name]) > 0}),
-    ]
-    with np.errstate(all="ignore"):
-        fitted = list(curves(problem, best, known.covariance, pooled, seed))
-    values = {name: float(column[0]) for name, column in named(best[None]).items()}
-    profiled = dict(zip(names, profiles, strict=True))
-    return Estimation(
-        values, limits, profiled, float(optima.values[0]), reached, fitted, drawn, diagnostics, warnings
-    )
+def _limits(
+    problem: Problem, best: Floats, profiles: dict[str, Profile], known: cautions.Identifiability
+) -> dict[str, tuple[float, float]]:
+    """Along a flat direction, only the range of another unknown can end a profile. That is no limit."""
+    slopes = gradients(problem, np.tile(best, (len(profiles), 1)), np.arange(len(profiles)))[1]
+    limits = {name: profile.limits for name, profile in profiles.items()}
+    for name, slope in zip(profiles, slopes, strict=True):
+        if known.is_flat(slope) and not slope[known.is_inert].any():
+            limits[name] = np.nan, np.nan
+    return limits
 
 
 def _starts(problem: Problem, count: int) -> Floats:
@@ -110,7 +115,7 @@ def _check_possible(problem: Problem, point: Floats, only_zeros: bool) -> None:
         )
     for stream, arguments, density in zip(problem.streams, prediction, densities, strict=True):
         likelihood, values = stream.likelihood, stream.values[stream.rows]
-        location = arguments[isinstance(likelihood, Binomial)][0]
+        location = arguments[1 if isinstance(likelihood, Binomial) else 0][0]
         is_zero = (location <= SMALLEST) & (values > 0) & (not isinstance(likelihood, Normal))
         for i in np.flatnonzero(is_zero if only_zeros else ~np.isfinite(density[0])):
             stated = ", ".join(

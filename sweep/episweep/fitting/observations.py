@@ -11,13 +11,14 @@ import sympy as sp
 from episweep import checks
 from episweep.design.naming import input_names
 from episweep.engine.outputs import Kind, output_shapes
-from episweep.errors import InputError, listing, suggest, under
+from episweep.errors import InputError, listing, suggest, under, warn
 from episweep.fitting.data import Data
 from episweep.fitting.likelihoods import LIKELIHOODS, LeastSquares, Likelihood, LogNormal
 from episweep.model.calls import check_calls
 from episweep.model.equations import Lazy
 from episweep.model.expressions import without_age
 from episweep.model.functions import FUNCTIONS
+from episweep.model.groups import Shape
 from episweep.model.indexing import Indexing, bracketed
 from episweep.model.names import canonical, symbol
 from episweep.model.tokens import Token, tokenise
@@ -82,54 +83,58 @@ def _stream(model: Model, data: Data, asked: str, text: str, estimated: Collecti
         raise InputError(f"{asked!r} is the column of times", "observe another")
     outputs = {name: shape for name, (kind, shape) in output_shapes(model).items() if kind is not Kind.REGIME}
     known = dict.fromkeys([*outputs, *input_names(model), *map(canonical, estimated), TIME.name])
-    columns = {canonical(c): c for c in data.table.columns if canonical(c) not in known and c != column}
-    for word in {token.text for token in tokenise(text) if token.kind == "name"} - {*known, *columns}:
-        if (
-            len(headers := [header for header in data.table.columns if header.casefold() == word.casefold()])
-            == 1
-        ):
-            columns[word] = headers[0]
     shapes = {name: shape for name, shape in {**outputs, **model.shapes}.items() if shape}
     indexing = Indexing(list({group for shape in shapes.values() for group in shape}), shapes, ())
+    likelihood, parts = _split(tokens := tokenise(text), known)
+    columns = _covariates(model, data, {token.text for token in tokens if token.kind == "name"}, known)
 
-    def read(tokens: Sequence[Token]) -> sp.Expr:
-        for token in (
-            token for token in tokens if token.text in ("lag", "after") and token.text not in known
-        ):
+    def read(part: Sequence[Token]) -> sp.Expr:
+        for token in (token for token in part if token.text in {"lag", "after"} - known.keys()):
             raise token.error("a delay cannot stand here", "define it in the model, and observe its name")
         try:
-            e = indexing.expand(indexing.parse(tokens, Lazy([*known, *columns], symbol), {}, ()), {})
+            e = indexing.expand(indexing.parse(part, Lazy([*known, *columns], symbol), {}, ()), {})
         except InputError as error:
-            if error.remedy.startswith("give it a value"):
-                error.remedy = "add it to `estimate`, or define it in the model"
-            elif over := [
-                token.text
-                for token in tokens
-                if token.text in shapes and re.search("index|for each", error.cause)
-            ]:
-                labels, indices = (
-                    ",".join(x[0] for x in parts)
-                    for parts in zip(*((g.labels, g.indices) for g in shapes[over[0]]), strict=True)
-                )
-                error.remedy = (
-                    f"name one group, as in {over[0]}[{labels}], or take the total, "
-                    f"sum({over[0]}[{indices}], {indices})"
-                )
+            error.remedy = _remedy(error, part, shapes)
             raise
-        check_calls(e, tokens, model.states)
-        return without_age(e, tokens)
+        check_calls(e, part, model.states)
+        return without_age(e, part)
 
-    likelihood, parts = _split(tokenise(text), known)
     arguments, values = tuple(map(read, parts)), data.table.with_gaps(column)
     used = {s.name for e in arguments for s in e.free_symbols}
     covariates = {name: data.table.with_gaps(header) for name, header in columns.items() if name in used}
     for name, given in covariates.items():
         for i in np.flatnonzero(np.isnan(given) & ~np.isnan(values)):
             raise data.refuse(columns[name], i, f"{name} is missing, but {column} needs it", "fill it in")
-    _check_values(
-        stream := Stream(name_in_file(asked), text, data, column, values, likelihood, arguments, covariates)
-    )
+    stream = Stream(name_in_file(asked), text, data, column, values, likelihood, arguments, covariates)
+    _check_values(stream)
     return stream
+
+
+def _covariates(model: Model, data: Data, words: Collection[str], known: Collection[str]) -> dict[str, str]:
+    """The header of each word that names a column. Case matters only if two headers differ in it alone."""
+    found, headers = {}, {canonical(header): header for header in data.table.columns}
+    for word in sorted(words):
+        fitting = [word] if word in headers else [x for x in headers if x.casefold() == word.casefold()]
+        if word not in known and len(fitting) == 1:
+            found[word] = headers[fitting[0]]
+        elif word in headers and word in model.inputs:
+            warn(
+                f"{word} is taken as the model's parameter. To use the column {word!r} of the data, "
+                "rename it."
+            )
+    return found
+
+
+def _remedy(error: InputError, tokens: Sequence[Token], shapes: Mapping[str, Shape]) -> str:
+    """The parser's own is meant for the equations."""
+    if error.remedy.startswith("give it a value"):
+        return "add it to `estimate`, or define it in the model"
+    name = next((token.text for token in tokens if token.text in shapes), None)
+    if name is None or not re.search("index|for each", error.cause):
+        return error.remedy
+    labels = ",".join(group.labels[0] for group in shapes[name])
+    indices = ",".join(group.indices[0] for group in shapes[name])
+    return f"name one group, as in {name}[{labels}], or take the total, sum({name}[{indices}], {indices})"
 
 
 def name_in_file(column: str) -> str:

@@ -60,29 +60,12 @@ class Problem:
         self.times = np.unique(np.concatenate([[self.start], *(stream.data.times for stream in streams)]))
         self._rows = [stream.rows for stream in streams]
         self._columns = [self.times.searchsorted(stream.data.times) for stream in streams]
-        self._moving = set(model.inputs.spread(dict.fromkeys(unknowns.inputs)))
-        self._derived = model.inputs.derived_from(self._moving)
+        self._derived = model.inputs.derived_from(model.inputs.spread(dict.fromkeys(unknowns.inputs)))
+        self.candidates = self._candidates(_CANDIDATES_PER_START * max(starts, 16), seed)
 
-        self.candidates = unknowns.at_quantiles(
-            qmc.LatinHypercube(len(unknowns), rng=seed).random(_CANDIDATES_PER_START * max(starts, 16))
-        )
-        """Points from all over the priors. The first has the model's own values."""
-        own = [
-            model.inputs.numbers[model.inputs.elements(x)[0]] if x in unknowns.inputs else np.nan
-            for x in unknowns.names
-        ]
-        self.candidates[0] = np.where(np.isnan(own), self.candidates[0], unknowns.points(np.array(own)))
-        is_valid = self._is_valid(self._runs(self.candidates))
-        self.candidates = self.candidates[is_valid] if is_valid.any() else self.candidates
-
-        kinds, names = output_shapes(model), sorted({name for stream in streams for name in stream.names})
-        self.outputs = {
-            name: kinds[base_name(name)][0]
-            for name in names
-            if base_name(name) in kinds
-            and name not in model.inputs
-            and name not in map(canonical, unknowns.names)
-        }
+        kinds, others = output_shapes(model), {*model.inputs, *map(canonical, unknowns.names)}
+        names = sorted({name for stream in streams for name in stream.names} - others)
+        self.outputs = {name: kinds[base_name(name)][0] for name in names if base_name(name) in kinds}
         if not self.outputs:
             with under("observe"):
                 raise InputError("nothing of the model is observed", "use a state or a definition")
@@ -145,6 +128,17 @@ class Problem:
         """For each point, the Fisher information, with the gradient of the log-likelihood as a last
         column."""
         return self._in_batches(self._derivatives, points, 2 * len(self.unknowns) + 1)
+
+    def _candidates(self, count: int, seed: int) -> Floats:
+        """Points from all over the priors. The first has the model's own values."""
+        unknowns, inputs = self.unknowns, self.model.inputs
+        points = unknowns.at_quantiles(qmc.LatinHypercube(len(unknowns), rng=seed).random(count))
+        own = [
+            inputs.numbers[inputs.elements(x)[0]] if x in unknowns.inputs else np.nan for x in unknowns.names
+        ]
+        points[0] = np.where(np.isnan(own), points[0], unknowns.points(np.array(own)))
+        # If none is valid, they are kept, so that planning the runs can say what is wrong.
+        return points[is_valid] if (is_valid := self._is_valid(self._runs(points))).any() else points
 
     def _derivatives(self, points: Floats) -> Floats:
         around, found = self.neighbours(points), np.zeros((*points.shape, points.shape[1] + 1))
