@@ -8,12 +8,14 @@ import sys
 import threading
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
 
 import episweep as es
 from episweep.engine import checkpoints, resources, storage
+from episweep.engine.writer import Writer
 from episweep.errors import noting
 from textbook import DECAY
 
@@ -62,6 +64,20 @@ def test_public_calls_in_threads_give_what_they_give_alone(tmp_path):
         [sys.executable, "-c", THREADS], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_a_file_that_is_opened_just_as_a_result_is_closed_stays_open(tmp_path, monkeypatch):
+    sweep(tmp_path / "first.nc")
+    finish, opened = Writer._finish, []
+
+    def finish_and_open(writer):
+        finish(writer)
+        opened.append(netCDF4.Dataset(tmp_path / "first.nc"))
+
+    monkeypatch.setattr(Writer, "_finish", finish_and_open)
+    sweep(tmp_path / "second.nc")
+    with opened[0] as file:
+        assert file.filepath().endswith("first.nc")
 
 
 def test_one_thread_does_not_swallow_the_warning_of_another():

@@ -57,7 +57,9 @@ class Writer:
                 self._finish()
         finally:
             with LOCK, suppress(RuntimeError):  # What went wrong first is what matters.
-                self._file.close()
+                # netCDF gives a closed file's id to the next one, which a second close would then hit.
+                if self._file.isopen():
+                    self._file.close()
 
     def _define(self, name: str, values: xr.DataArray) -> Any:
         attributes = values.attrs
