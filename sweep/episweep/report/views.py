@@ -12,7 +12,7 @@ from episweep import checks
 from episweep.analysis.statistics import describe
 from episweep.design.design import RUN, SCENARIO
 from episweep.design.naming import input_names
-from episweep.engine.results import GROUP, LABEL, OF_SCENARIO, stored_model
+from episweep.engine.results import GROUP, LABEL, OF_SCENARIO, stored_model, with_plain_times
 from episweep.engine.slabs import Columns
 from episweep.errors import InputError
 from episweep.model.groups import base_name, element_name
@@ -123,6 +123,7 @@ def dimensions_of(result: xr.Dataset, output: str) -> list[str]:
 
 def held(result: xr.Dataset, output: str, keep: Iterable[Hashable]) -> xr.DataArray:
     """The output along `keep`. Time is held at its end, and a grid at the value nearest the model's own."""
+    result = with_plain_times(result)
     return result[output].isel(_positions(result, set(result[output].dims) - set(keep), result.attrs))
 
 
