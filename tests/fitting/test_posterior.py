@@ -23,16 +23,16 @@ OBSERVE = {"bed": "negative_binomial(I, size=1/phi)"}
 
 
 def test_the_boarding_school_posterior_its_file_and_its_design(tmp_path, monkeypatch):
-    fit = es.fit(SCHOOL, IN_BED, OBSERVE, PRIORS, draws=4000, out=(path := tmp_path / "fit.nc"))
+    fit = es.fit(SCHOOL, IN_BED, OBSERVE, PRIORS, draws=8000, out=(path := tmp_path / "fit.nc"))
     draws = fit["posterior"].to_dataset()
-    assert dict(draws.sizes) == {"chain": 4, "draw": 1000}
+    assert dict(draws.sizes) == {"chain": 4, "draw": 2000}
     np.testing.assert_allclose(
         draws.mean()[["beta", "gamma", "R0"]].to_dataarray(), [1.735, 0.542, 3.22], rtol=0.006
     )
     np.testing.assert_allclose(draws["R0"].quantile([0.025, 0.975]), [2.73, 3.83], rtol=0.015)
     summary = arviz.summary(arviz.from_netcdf(path), round_to="none")
     np.testing.assert_allclose(fit["estimate"]["r_hat"], summary["r_hat"], rtol=1e-6)
-    np.testing.assert_allclose(fit["estimate"]["ess"], summary["ess_bulk"], rtol=0.03)
+    np.testing.assert_allclose(fit["estimate"]["ess"], summary["ess_bulk"], rtol=1e-3)
 
     for source in (fit, path):
         result = es.sweep(SCHOOL, es.table(source), ["R0"])
@@ -42,9 +42,9 @@ def test_the_boarding_school_posterior_its_file_and_its_design(tmp_path, monkeyp
     assert es.sensitivity(result)["R0"]["PRCC"].values.round().tolist() == [1, -1]
 
     monkeypatch.setattr("episweep.fitting.fit.run_estimation", None)
-    xr.testing.assert_identical(es.fit(SCHOOL, IN_BED, OBSERVE, PRIORS, draws=4000, out=path), fit)
+    xr.testing.assert_identical(es.fit(SCHOOL, IN_BED, OBSERVE, PRIORS, draws=8000, out=path), fit)
     with pytest.raises(es.InputError, match="it differs in data"):
-        es.fit(SCHOOL, IN_BED[1:], OBSERVE, PRIORS, draws=4000, out=path)
+        es.fit(SCHOOL, IN_BED[1:], OBSERVE, PRIORS, draws=8000, out=path)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_the_boarding_school_posterior_its_file_and_its_design(tmp_path, monkeyp
 )
 def test_a_poisson_rate_has_a_gamma_posterior(prior, shape, rate):
     fit = es.fit(
-        CONSTANT, {"t": [1, 2, 3], "y": [2, 0, 1]}, {"y": "poisson(level)"}, {"a": prior}, draws=2000
+        CONSTANT, {"t": [1, 2, 3], "y": [2, 0, 1]}, {"y": "poisson(level)"}, {"a": prior}, draws=4000
     )
     assert (
         stats.kstest(

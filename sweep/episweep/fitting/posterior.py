@@ -130,5 +130,6 @@ def diagnose(draws: Floats) -> Diagnostics:
     correlations = 1 - (within - np.fft.irfft(power.mean(axis=0))[:half] / half) / whole
     # Geyer's rule: add pairs of correlations while they are positive, and let them only fall.
     pairs = np.minimum.accumulate(np.r_[1, correlations[1 : half - half % 2]].reshape(-1, 2).sum(axis=1))
-    time = max(2 * pairs[pairs > 0].sum() - 1, 1 / math.log10(split.size))
+    following = correlations[2 * np.count_nonzero(pairs > 0) :][:1].clip(0).sum()
+    time = max(2 * pairs[pairs > 0].sum() - 1 + following, 1 / math.log10(split.size))
     return Diagnostics(math.sqrt(max(whole / within, tail_whole / tail_within)), split.size / time)
